@@ -1,0 +1,195 @@
+// Faster forms of the passes for dense rows. They compute what passes.h does, up to rounding.
+#pragma once
+
+// One pass over memory both finishes a step and sums the terms of the next.
+template <class Step>
+__attribute__((noinline, flatten)) Tally run_steps_fused(const Rows& given, Target target,
+                                                         const Span& span, const Step& prototype) {
+  const Rows rows = given;
+  Step step = prototype;
+  Draws draws(span);
+  int i = draws.next(rows);
+  auto row = rows.row(i);
+  auto sums = row.sum([&](auto at, auto a) { return step.terms(at, a); });
+  for (int left = span.count; left > 0; --left) {
+    int next_i = left > 1 ? draws.next(rows) : i;
+    auto next_row = rows.row(next_i);
+    step.decide(i, row, target(i), sums);
+    sums = row.sum([&](auto at, auto a) {
+      step.update(at, a);
+      return step.terms(at, next_row(at));
+    });
+    i = next_i, row = next_row;
+  }
+  step.release();
+  return step.tally;
+}
+
+#if !KZ_COMPLEX && (defined(__AVX2__) || !KZ_DOUBLE)
+#define KZ_BLOCKED 1
+
+// Lane l gets from[l % 4].
+INLINE Pack load_four(const Real* from) {
+#if defined(__AVX512F__) && KZ_DOUBLE
+  return _mm512_broadcast_f64x4(_mm256_loadu_pd(from));
+#elif defined(__AVX512F__)
+  return _mm512_broadcast_f32x4(_mm_loadu_ps(from));
+#elif defined(__AVX2__) && !KZ_DOUBLE
+  return _mm256_broadcast_ps(reinterpret_cast<const __m128*>(from));
+#else
+  return load_pack<Pack>(from);
+#endif
+}
+
+template <int kLane>
+INLINE Pack spread(Pack v) {
+  return permute(v, v, [](int l) { return (l & ~3) + kLane; });
+}
+
+// Four projections at once. A step's latency, dot -> reduce -> update, is several times its
+// arithmetic. With the four rows' Gram matrix, all four dots can be taken at the same x and
+// corrected afterwards, so one reduction serves four steps and the iterates stay the same.
+template <bool kLimited>
+__attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const Span& span,
+                                                         const Projection& job) {
+  constexpr int kAhead = 16;
+  const int n = rows.n;
+  const Vector<Real> x = job.x;
+  const Pack zero{}, place = load_four(std::array<Real, 4>{0, 1, 2, 3}.data());
+  const i64 row_bytes = n * i64(sizeof(Real));
+  const Real relax = job.relax, shift = job.shift;
+  const bool cold = row_bytes * rows.m > (1 << 16);
+
+  Input<Real> p0{rows.values}, p1 = p0, p2 = p0, p3 = p0;
+  Pack t0{}, t1{}, t2{}, t3{};  // the step lengths that are still to be applied along p0..p3
+  Pack misfit{}, gain{};
+  int index[kBatch + kAhead + 16];
+  Real targets[kBatch], least[kBatch], most[kBatch], lengths[kBatch + kLanes];
+
+  for (int done = 0; done < span.count; done += kBatch) {
+    const int count = smaller(kBatch, span.count - done);
+    const int drawn = cold ? smaller(kBatch + kAhead, span.count - done) : count;
+    draw_rows(span.order, span.first + done, drawn, index);
+    if (cold && done == 0)
+      for (int k = 0; k < smaller(kAhead, drawn); ++k) rows.prefetch(index[k]);
+    // A last block that is short repeats a row with its step switched off.
+    for (int k = count; k % 4; ++k) index[k] = index[k - 1];
+    for (int k = 0; k < (count + 3) / 4 * 4; ++k) {
+      targets[k] = job.target.values[index[k]];
+      if (kLimited) least[k] = job.least(index[k]), most[k] = job.most(index[k]);
+    }
+
+    for (int k = 0; k < count; k += 4) {
+      if (cold)
+        for (int ahead = k + kAhead; ahead < smaller(k + kAhead + 4, drawn); ++ahead)
+          rows.prefetch(index[ahead]);
+      const Input<Real> a0 = rows.row(index[k]).values, a1 = rows.row(index[k + 1]).values;
+      const Input<Real> a2 = rows.row(index[k + 2]).values, a3 = rows.row(index[k + 3]).values;
+      Pack d0{}, d1{}, d2{}, d3{}, w0{}, w1{}, w2{}, w3{};
+      Pack g10{}, g20{}, g30{}, g21{}, g31{}, g32{};
+      Team::each(n, [&](auto at) {
+        Pack v = x(at) + t0 * p0(at) + t1 * p1(at) + t2 * p2(at) + t3 * p3(at);
+        x.set(at, v);
+        Pack r0 = a0(at), r1 = a1(at), r2 = a2(at), r3 = a3(at);
+        d0 += r0 * v, d1 += r1 * v, d2 += r2 * v, d3 += r3 * v;
+        w0 += r0 * r0, w1 += r1 * r1, w2 += r2 * r2, w3 += r3 * r3;
+        g10 += r1 * r0, g20 += r2 * r0, g30 += r3 * r0;
+        g21 += r2 * r1, g31 += r3 * r1, g32 += r3 * r2;
+      });
+      Pack w = usable(fold_four(w0, w1, w2, w3) + shift);
+      if (count - k < 4) w = place < Real(count - k) ? w : zero;
+      const Pack per_w = w > 0 ? relax / w : zero;
+      const Pack first = per_w * fold_four(zero, g10, g20, g30);
+      const Pack rest = fold_four(zero, g32, g21, g31);
+      const Pack second = place > 1 ? per_w * rest : zero;
+      const Pack third = place > 2 ? per_w * spread<1>(rest) : zero;
+
+      auto limited = [&](Pack t) {
+        return kLimited ? clamp(t, load_four(least + k), load_four(most + k)) : t;
+      };
+      Pack t = per_w * job.target.scale * load_four(targets + k) - per_w * fold_four(d0, d1, d2, d3);
+      t0 = spread<0>(limited(t));
+      t -= first * t0;
+      t1 = spread<1>(limited(t));
+      t -= second * t1;
+      t2 = spread<2>(limited(t));
+      t -= third * t2;
+      t3 = spread<3>(limited(t));
+      p0 = a0, p1 = a1, p2 = a2, p3 = a3;
+
+      if (job.lengths.data) store_pack(lengths + k, t);
+      const Pack r = w * limited(t);
+      misfit += r * r;
+      gain += r * limited(t);
+    }
+    if (job.lengths.data)
+      for (int k = 0; k < count; ++k) job.lengths.set(index[k], lengths[k]);
+  }
+  Team::each(n, [&](auto at) {
+    x.set(at, x(at) + t0 * p0(at) + t1 * p1(at) + t2 * p2(at) + t3 * p3(at));
+  });
+  return {fold(misfit) * 4 / kLanes, fold(gain) * 4 / kLanes};
+}
+
+// Transposes kLanes x kLanes tiles in registers.
+INLINE void transpose_tiles(const Rows& rows, Real* out, i64 stride) {
+  for (int i = 0; i < rows.m; i += kLanes) {
+    for (int j = 0; j < rows.n; j += kLanes) {
+      Pack tile[kLanes], next[kLanes];
+      UNROLL for (int k = 0; k < kLanes; ++k) {
+        const Real* from = rows.values + (i + k) * rows.stride + j;
+        tile[k] = load_first(from, i + k < rows.m ? rows.n - j : 0);
+        __builtin_prefetch(from + 2 * kLanes * rows.stride, 0, 2);
+      }
+      UNROLL for (int level = 1; level < kLanes; level *= 2) {
+        UNROLL for (int k = 0; k < kLanes / 2; ++k) {
+          next[2 * k] = interleave<0>(tile[k], tile[k + kLanes / 2]);
+          next[2 * k + 1] = interleave<1>(tile[k], tile[k + kLanes / 2]);
+        }
+        UNROLL for (int k = 0; k < kLanes; ++k) tile[k] = next[k];
+      }
+      UNROLL for (int k = 0; k < kLanes; ++k) if (j + k < rows.n)
+          store_pack(out + (j + k) * stride + i, tile[k]);
+    }
+  }
+}
+
+#endif
+
+#if !KZ_COMPLEX && defined(__AVX2__)
+#define KZ_BLOCKED_MEASURE 1
+
+// Four rows share each load of x and one reduction.
+OUTLINE double measure_blocked(const Rows& rows, const Measurement& job) {
+  constexpr int kAheadBytes = 4096;
+  const int n = rows.n;
+  const i64 ahead = larger<i64>(kAheadBytes / sizeof(Real), 4 * rows.stride);
+  double squares = 0;
+  for (int i = 0; i < rows.m; i += 4) {
+    const int count = smaller(4, rows.m - i);
+    Input<Real> a[4];
+    UNROLL for (int k = 0; k < 4; ++k) a[k] = rows.row(i + smaller(k, count - 1)).values;
+    decltype(exact_product(Pack{}, Pack{})) sums[4] = {};
+    Team::each(n, [&](auto at) {
+      UNROLL for (int k = 0; k < 4; ++k) {
+        __builtin_prefetch(a[k].data + ahead + at.j, 0, 2);
+#if !KZ_DOUBLE
+        // Widening straight from memory costs half as much as from a register.
+        if constexpr (std::is_same_v<decltype(at), Full>) {
+          for (int j : {at.j, at.j + kLanes / 2})
+            sums[k] += widen(load_pack<HalfFloats>(a[k].data + j)) *
+                       widen(load_pack<HalfFloats>(job.x.data + j));
+          continue;
+        }
+#endif
+        sums[k] = sums[k] + exact_product(a[k](at), job.x(at));
+      }
+    });
+    auto totals = fold_four(sums[0], sums[1], sums[2], sums[3]);
+    UNROLL for (int k = 0; k < 4; ++k) if (k < count) squares +=
+        settle_row(job, i + k, lane_of(totals, k));
+  }
+  return squares;
+}
+
+#endif

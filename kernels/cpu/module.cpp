@@ -1,0 +1,78 @@
+// The Python extension: finds a kernel and runs its workers on threads.
+//
+// Threads live for one launch. With no pool there is nothing for fork to break, and nothing to
+// clash with another library's OpenMP.
+#include <nanobind/nanobind.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <cstring>
+#include <string>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+#include "cpu/entry.h"
+
+namespace nb = nanobind;
+
+#define KZ_BUILD(name) Worker name(const char*);
+#include "builds.inc"
+#undef KZ_BUILD
+
+namespace {
+
+// From the widest to the narrowest.
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> sets;
+#ifdef KZ_X86
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+      __builtin_cpu_supports("bmi2")) {
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
+      sets.push_back("avx512");
+    sets.push_back("avx2");
+  }
+#endif
+  sets.push_back("baseline");
+  return sets;
+}
+
+struct Kernel {
+  Worker worker = nullptr;
+
+  Kernel(const std::string& build, const std::string& kernel) {
+#define KZ_BUILD(name) \
+  if (build == #name) worker = name(kernel.c_str());
+#include "builds.inc"
+    if (!worker) throw nb::value_error(("no kernel " + kernel + " in build " + build).c_str());
+  }
+
+  void launch(const nb::bytes& packed, int workers) const {
+    Params p;
+    if (packed.size() != sizeof p) throw nb::value_error("the parameters have the wrong size");
+    std::memcpy(&p, packed.c_str(), sizeof p);
+    nb::gil_scoped_release released;
+    alignas(64) int paused = 0;
+    std::vector<std::thread> threads;
+    threads.reserve(workers);
+    int started = 1;
+    try {
+      for (; started < workers; ++started) threads.emplace_back(worker, std::cref(p), started, &paused);
+    } catch (const std::system_error&) {
+      // No more threads to be had: this one runs the remaining workers in turn.
+    }
+    worker(p, 0, &paused);
+    for (; started < workers; ++started) worker(p, started, &paused);
+    for (std::thread& thread : threads) thread.join();
+  }
+};
+
+}  // namespace
+
+NB_MODULE(_cpu, module) {
+  module.def("instruction_sets", instruction_sets);
+  nb::class_<Kernel>(module, "Kernel")
+      .def(nb::init<const std::string&, const std::string&>())
+      .def("launch", &Kernel::launch);
+}

@@ -1,0 +1,127 @@
+// SIMD packs of the width that this translation unit was compiled for, on the vector extension
+// that GCC and Clang share. Intrinsics appear only where the compilers do badly without them.
+#pragma once
+
+#if defined(__AVX512F__)
+constexpr int kPackBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kPackBytes = 32;
+#else
+constexpr int kPackBytes = 16;
+#endif
+
+typedef float Floats __attribute__((vector_size(kPackBytes)));
+typedef float HalfFloats __attribute__((vector_size(kPackBytes / 2)));
+typedef double Doubles __attribute__((vector_size(kPackBytes)));
+typedef unsigned Words __attribute__((vector_size(kPackBytes)));
+typedef KZ_REAL Pack __attribute__((vector_size(kPackBytes)));
+
+template <class P>
+constexpr int kLanesOf = sizeof(P) / sizeof(P{}[0]);
+constexpr int kLanes = kLanesOf<Pack>;
+
+template <class P, class R>
+INLINE P load_pack(const R* from) {
+  typedef R Unaligned __attribute__((vector_size(sizeof(P)), aligned(1)));
+  return *reinterpret_cast<const Unaligned*>(from);
+}
+
+template <class P, class R>
+INLINE void store_pack(R* to, P pack) {
+  typedef R Unaligned __attribute__((vector_size(sizeof(P)), aligned(1)));
+  *reinterpret_cast<Unaligned*>(to) = pack;
+}
+
+template <class P, class Source, int... kLane>
+INLINE P permute_lanes(P a, P b, Source source, std::integer_sequence<int, kLane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, source(kLane)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){source(kLane)...});
+#endif
+}
+
+// Lane l of the result is lane source(l) of a followed by b.
+template <class P, class Source>
+INLINE P permute(P a, P b, Source source) {
+  return permute_lanes(a, b, source, std::make_integer_sequence<int, kLanesOf<P>>{});
+}
+
+template <class P>
+INLINE P lane_numbers() {
+  P numbers{};
+  UNROLL for (int l = 0; l < kLanesOf<P>; ++l) numbers[l] = l;
+  return numbers;
+}
+
+// The first `count` reals, then zeros. Touches no memory beyond them; count may be any int.
+INLINE Pack load_first(const KZ_REAL* from, int count) {
+#if defined(__AVX512F__)
+  unsigned mask = _bzhi_u32(0xffff, count < 0 ? 0 : count > 16 ? 16 : count);
+  if constexpr (kLanes == 16) return Pack(_mm512_maskz_loadu_ps(mask, from));
+  return Pack(_mm512_maskz_loadu_pd(mask, from));
+#elif defined(__AVX2__)
+  auto mask = __m256i(lane_numbers<Pack>() < KZ_REAL(count));
+  if constexpr (kLanes == 8) return Pack(_mm256_maskload_ps(reinterpret_cast<const float*>(from), mask));
+  return Pack(_mm256_maskload_pd(reinterpret_cast<const double*>(from), mask));
+#else
+  if (count >= kLanes) return load_pack<Pack>(from);
+  Pack pack{};
+  UNROLL for (int l = 0; l < kLanes - 1; ++l) if (l < count) pack[l] = from[l];
+  return pack;
+#endif
+}
+
+INLINE Pack root(Pack v) {
+#if defined(__AVX512F__)
+  return kLanes == 16 ? Pack(_mm512_sqrt_ps(__m512(v))) : Pack(_mm512_sqrt_pd(__m512d(v)));
+#elif defined(__AVX2__)
+  return kLanes == 8 ? Pack(_mm256_sqrt_ps(__m256(v))) : Pack(_mm256_sqrt_pd(__m256d(v)));
+#else
+  UNROLL for (int l = 0; l < kLanes; ++l) v[l] = root(v[l]);
+  return v;
+#endif
+}
+
+INLINE Doubles widen(HalfFloats v) {
+#if defined(__AVX512F__)
+  return _mm512_cvtps_pd(v);
+#elif defined(__AVX2__)
+  return _mm256_cvtps_pd(v);
+#else
+  return __builtin_convertvector(v, Doubles);
+#endif
+}
+
+// Half 0 or 1 of the lanes, in double.
+INLINE Doubles widen(Floats v, int half) {
+#if defined(__AVX512F__)
+  return widen(half ? _mm512_extractf32x8_ps(v, 1) : _mm512_castps512_ps256(v));
+#elif defined(__AVX2__)
+  return widen(half ? _mm256_extractf128_ps(v, 1) : _mm256_castps256_ps128(v));
+#else
+  return Doubles{v[2 * half], v[2 * half + 1]};
+#endif
+}
+
+// Adds the two halves of the lanes together, so it serves sums only.
+INLINE Doubles exact_product(Floats a, Floats b) {
+  return widen(a, 0) * widen(b, 0) + widen(a, 1) * widen(b, 1);
+}
+
+INLINE Twofold<Doubles> exact_product(Doubles a, Doubles b) {
+#if defined(__AVX512F__)
+  Doubles product = _mm512_fmadd_pd(a, b, Doubles{});
+  return {product, _mm512_fmsub_pd(a, b, product)};
+#elif defined(__AVX2__)
+  Doubles product = _mm256_fmadd_pd(a, b, Doubles{});
+  return {product, _mm256_fmsub_pd(a, b, product)};
+#elif defined(__FMA__) || defined(__aarch64__)
+  Twofold<double> even = exact_product(a[0], b[0]), odd = exact_product(a[1], b[1]);
+  return {Doubles{even.hi, odd.hi}, Doubles{even.lo, odd.lo}};
+#else
+  return split_product(a, b);
+#endif
+}
+
+INLINE Doubles rounded(Doubles v) { return v; }

@@ -1,0 +1,76 @@
+// Dense rows of up to 256 entries for one warp. During a run, x, the method's other hot vector,
+// the row and the next row all stay in registers: each thread holds every 32nd entry.
+#pragma once
+
+constexpr int kRegisters = sizeof(Scalar) > 8 ? 4 : 8;
+
+// Element j, which is this thread's register k.
+struct Place {
+  int j, k;
+
+  INLINE operator int() const { return j; }
+};
+
+// Unrolled, so that k is a constant and the arrays below never touch local memory.
+template <class F>
+INLINE void each_register(int length, F f) {
+  UNROLL for (int k = 0; k < kRegisters; ++k) {
+    int j = Team::rank() + k * kWarp;
+    if (j < length) f(Place{j, k});
+  }
+}
+
+template <class T>
+struct Registers {
+  T held[kRegisters];
+  T* home;
+  int length;
+
+  INLINE T operator()(Place at) const { return held[at.k]; }
+  INLINE void set(Place at, T value) { held[at.k] = value; }
+  INLINE void add(Place at, T value) { held[at.k] = held[at.k] + value; }
+  INLINE void release() const {
+    each_register(length, [&](Place at) { home[at.j] = held[at.k]; });
+  }
+};
+
+struct RegisterRow {
+  Scalar values[kRegisters];
+  int length;
+  Real scale;
+
+  template <class F>
+  INLINE void each(F f) const {
+    each_register(length, [&](Place at) { f(at, scale * values[at.k]); });
+  }
+  template <class F>
+  INLINE void each_column(Vector<Scalar>, int, F f) const {
+    each(f);
+  }
+  template <class F>
+  INLINE auto sum(F f) const {
+    decltype(f(Place{}, Scalar{})) sum{};
+    each([&](Place at, Scalar a) { sum = sum + f(at, a); });
+    return warp_total(sum);
+  }
+};
+
+struct WarpRows : StoredRows {
+  using StoredRows::StoredRows;
+  template <class T>
+  using Held = Registers<T>;
+
+  template <class T>
+  INLINE Held<T> hold(Vector<T> v) const {
+    Registers<T> registers{{}, v.data, n};
+    each_register(n, [&](Place at) { registers.set(at, v(at)); });
+    return registers;
+  }
+
+  INLINE RegisterRow fetch(int i) const {
+    RegisterRow row{{}, n, scale};
+    const Scalar* own = values + i * stride + Team::rank();
+    each_register(n, [&](Place at) { row.values[at.k] = own[at.k * kWarp]; });
+    return row;
+  }
+};

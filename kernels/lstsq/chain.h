@@ -1,0 +1,302 @@
+// The chain of `lstsq`, a state machine like the one in solve.h.
+//
+// 1. Column sweeps find a least-squares solution x (columns.h).
+// 2. Row sweeps on A y = 0 from y = x - x0 find the part of it that A cannot see. If y vanishes,
+//    x is the answer. Otherwise x - y has the least norm, and column sweeps polish it.
+#pragma once
+
+constexpr int kLstsqStrikes = 4, kShortRowSweeps = 2;
+// Fixed columns are reconsidered once they would gain this much more than the free ones.
+constexpr double kRelease = 4;
+
+struct LstsqChain {
+  static constexpr bool kProjects = true;
+  enum Stage { kColumns, kRows, kResidual, kGradient };
+  enum Due { kJudge = 1, kExpected = 2, kRestart = 4 };
+
+  struct State {
+    SystemState system;
+    SearchState history;
+    Cursor cursor;
+    Watch watch;
+    Strikes strikes;
+    Uniform<int> stage, due, clipping, polishing;
+    Uniform<Real> damp;
+    Uniform<double> sweeps, next_check, estimate, row_gain, x_norm;
+    Uniform<double> residual, objective, best_residual, best_objective;
+  };
+
+  System system;
+
+  INLINE State& state() const { return system.scalars<State>(); }
+  INLINE Columns columns() const { return {system, state().history, state().damp}; }
+  INLINE bool measuring() const { return state().stage >= kResidual; }
+  INLINE bool on_columns() const { return state().stage == kColumns || state().stage == kGradient; }
+  INLINE Rows rows() const { return on_columns() ? columns().adjoint() : system.rows(); }
+  INLINE i64 row_work() const {
+    return on_columns() ? system.p.row_work * system.m() / larger(system.n(), 1) : system.p.row_work;
+  }
+
+  INLINE Measurement measurement() const {
+    Columns c = columns();
+    if (state().stage == kResidual) return {system.x(), system.target(), c.spare()};
+    return {c.spare(), {system.x().data, c.damp * c.damp}, c.gradient()};
+  }
+
+  INLINE Projection projection() const {
+    if (state().stage == kColumns) return columns().projection();
+    return {columns().z(), {state().system.b, 0}};
+  }
+
+  INLINE Span span() const {
+    State& s = state();
+    return {sweep_order(kShuffle, rows().m, s.system.seed, s.cursor.sweep, nullptr),
+            s.cursor.position, smaller(s.cursor.steps_left(), longest_span(row_work()))};
+  }
+
+  INLINE Tally run(const Span& span) const { return project(rows(), span, projection()); }
+
+  OUTLINE void start(i64 chain) const {
+    const Params& p = system.p;
+    State& s = state();
+    Start from = system.load(chain);
+    s.damp = p.damp.data ? Real(*item<double>(p.damp, chain) * s.system.a_scale) : 0;
+    Columns c = columns();
+    if (from == kBadInput || !c.prepare()) return system.finish(kNonfiniteInput, system.x(), 0, 0);
+    const int n = system.n();
+    s.sweeps = 0;
+    s.polishing = 0;
+    s.next_check = p.check_every > 0 ? p.check_every : kHuge;
+    copy(c.start(), system.x(), n);
+    clear(c.lengths(), n);
+    clear(c.spare(), c.length());
+    open_column_phase();
+    if (from == kFromGuess || n == 0 || s.system.b_norm <= s.system.tolerance || must_end()) return;
+    // At x = 0 the residual is b, with no pass over A.
+    Input<Scalar> b{s.system.b};
+    Real b_scale = s.system.b_scale;
+    Team::each(system.m(), [&](auto at) { c.spare().set(at, b_scale * b(at)); });
+    s.best_residual = s.best_objective = s.objective = s.system.b_norm;
+    system.record(0, s.system.b_norm);
+    restart_columns();
+  }
+
+  OUTLINE void ran(int count, Tally tally) const {
+    State& s = state();
+    s.system.steps = s.system.steps + count;
+    s.cursor.advance(count, tally);
+    if (s.cursor.steps_left() > 0) return;
+    if (s.stage == kColumns)
+      end_column_sweep();
+    else
+      end_row_segment();
+  }
+
+  OUTLINE void measured(double squares) const {
+    State& s = state();
+    if (s.stage == kResidual) {
+      s.residual = root(squares);
+      if (system.p.check_every > 0 || system.wants_point(s.sweeps)) system.record(s.sweeps, s.residual);
+      if (!s.due) {
+        s.stage = kColumns;
+        return;
+      }
+      Real damp = s.damp;
+      Vector<Scalar> x = system.x();
+      s.objective = root(squares + Team::sum(system.n(), [&](auto at) { return wide_abs2(damp * x(at)); }));
+      if (!(s.objective * kMargin <= s.system.tolerance) && is_finite(s.objective)) {
+        s.stage = kGradient;
+        return;
+      }
+    }
+    judge(s.stage == kGradient ? columns().optimality() : kHuge);
+  }
+
+ private:
+  INLINE bool must_end() const { return state().sweeps >= system.p.max_sweeps || system.p.stop; }
+  INLINE int status_at_end() const { return state().sweeps >= system.p.max_sweeps ? kMaxSweeps : kStopped; }
+  INLINE double root_n() const { return root(double(system.n())); }
+
+  INLINE void finish(int status) const {
+    system.finish(status, system.best(), state().best_residual, state().sweeps);
+  }
+
+  INLINE void ask_for_check(int due) const {
+    system.round_to_output();
+    state().due = due;
+    state().stage = kResidual;
+  }
+
+  INLINE void open_column_phase() const {
+    State& s = state();
+    s.cursor.restart(system.n(), system.n());
+    s.strikes.restart();
+    s.best_residual = s.best_objective = kHuge;
+    copy(system.best(), system.x(), system.n());
+    ask_for_check(kJudge | kRestart);
+  }
+
+  INLINE void restart_columns() const {
+    State& s = state();
+    Columns c = columns();
+    c.adopt_x();
+    c.search().reset();
+    s.clipping = system.bounded();
+    if (system.bounded()) ActiveSet{c}.open_clipped_sweep();
+    s.watch.restart(s.sweeps);
+    s.estimate = 0;
+    s.stage = kColumns;
+  }
+
+  INLINE void end_column_sweep() const {
+    const Params& p = system.p;
+    State& s = state();
+    const Columns c = columns();
+    const Search search = c.search();
+    const Segment sweep = s.cursor.close(system.n(), system.n(), 0);
+    s.sweeps = s.sweeps + 1;
+    c.absorb_sweep();
+
+    int due = 0;
+    const double pull = system.bounded() && !s.clipping ? ActiveSet{c}.pull() : 0;
+    if (!s.clipping && search.advance(sweep.gain, sweep.steps, true, s.strikes.count))
+      due = kJudge | kRestart;
+    if (system.bounded()) {
+      const ActiveSet set{c};
+      if (s.clipping) set.close_clipped_sweep();
+      if (s.clipping || set.return_inside()) {
+        set.fix_columns_at_bounds();
+        search.reset();
+        s.clipping = 0;
+      } else if (pull > kRelease * sweep.gain) {
+        set.open_clipped_sweep();
+        s.clipping = 1;
+      }
+    }
+    copy(search.origin, search.v, search.length);
+
+    // Below a few eps the sweeps only stir rounding noise, so the check may as well come now.
+    const double estimate = root(sweep.gain + pull), z_norm = norm_of(c.z(), c.change_at());
+    const bool expected =
+        forecast(estimate, s.estimate) <= larger(p.rtol, kEps) * root_n() * z_norm ||
+        z_norm <= larger<double>(s.system.tolerance, kEps * s.objective);
+    s.estimate = estimate;
+    if (expected && p.check_every == 0) due |= kJudge | kExpected;
+    if (s.sweeps >= s.next_check) {
+      due |= kJudge | (expected ? kExpected : 0);
+      s.next_check = s.sweeps + p.check_every;
+    }
+    if (s.watch.stalled(estimate, s.sweeps, p.patience)) due |= kJudge | kRestart;
+    if (must_end()) due |= kJudge;
+    if (!due && !system.wants_point(s.sweeps)) return;
+    c.gather_x();
+    ask_for_check(due);
+  }
+
+  INLINE void judge(double optimality) const {
+    const Params& p = system.p;
+    State& s = state();
+    const double objective = s.objective;
+    // The gradient was formed from a rounded residual, which costs a few eps of the tolerance.
+    const bool converged = objective * kMargin <= s.system.tolerance ||
+                           optimality * kMargin <= (p.rtol - 2 * kEps) * root_n() * objective;
+    // The objective is flat at the optimum, so within rounding the later iterate is the better.
+    if (is_finite(objective) && (converged || objective / (1 + 16 * kEps) <= s.best_objective)) {
+      s.best_objective = smaller<double>(objective, s.best_objective);
+      s.best_residual = s.residual;
+      copy(system.best(), system.x(), system.n());
+    }
+    if (converged && (!system.fixed() || must_end())) {
+      if (system.fixed() || !open_row_phase()) finish(kConverged);
+      return;
+    }
+    if (!is_finite(objective)) {
+      if (s.best_objective < kHuge || !(s.due & kRestart)) return finish(kDiverged);
+      // x0 is too large to measure; start from the origin instead.
+      clear(system.x(), system.n());
+      system.clip(system.x());
+      copy(system.best(), system.x(), system.n());
+      copy(columns().start(), system.x(), system.n());
+      return ask_for_check(kJudge);
+    }
+    if (must_end() || system.n() == 0) return finish(must_end() ? status_at_end() : kStalled);
+
+    // A near miss keeps its history. Otherwise z has drifted from the true residual.
+    const bool first = s.cursor.sweep == 0;
+    const bool drifted = (s.due & kExpected) && !(optimality < s.estimate && s.estimate > kEps * root_n() * objective);
+    if (!first && !drifted && !(s.due & kRestart)) {
+      s.stage = kColumns;
+      return;
+    }
+    if (!first && s.strikes.after_restart(optimality) >= kLstsqStrikes) {
+      if (!system.fixed()) return finish(kStalled);
+      s.strikes.count = 0;
+    }
+    restart_columns();
+  }
+
+  // Returns false if x is already known to have the least norm.
+  INLINE bool open_row_phase() const {
+    const Params& p = system.p;
+    State& s = state();
+    const Columns c = columns();
+    const int n = system.n();
+    if (s.polishing || system.bounded() || system.m() == 0) return false;
+    // Damping makes the answer unique, but only the test above sees to that, and it is blind to
+    // a penalty this light.
+    double mean_w = sum_indices(n, [&](int j) { return system.weights()[j]; }) / larger(n, 1);
+    if (double(c.damp) * c.damp > p.rtol * mean_w) return false;
+    Vector<Scalar> y = c.z(), x = system.x();
+    Team::each(n, [&](auto at) { y.set(at, c.damp > 0 ? x(at) : x(at) - c.start()(at)); });
+    Team::sync();
+    s.x_norm = norm_of(x, n);
+    if (y_has_vanished()) return false;
+    if (must_end()) {
+      finish(status_at_end());
+      return true;
+    }
+    c.search(n, n).reset();
+    s.cursor.restart(system.m(), p.segment);
+    s.watch.restart(0);
+    s.strikes.restart();
+    s.row_gain = 0;
+    s.stage = kRows;
+    return true;
+  }
+
+  INLINE bool y_has_vanished() const {
+    return norm_of(columns().z(), system.n()) <= larger(system.p.rtol, 4 * kEps) * state().x_norm;
+  }
+
+  INLINE void end_row_segment() const {
+    const Params& p = system.p;
+    State& s = state();
+    const int m = system.m(), n = system.n();
+    const Vector<Scalar> y = columns().z();
+    const Search search = columns().search(n, n);
+    const Segment segment = s.cursor.close(m, p.segment, kShortRowSweeps);
+    s.sweeps = s.sweeps + double(segment.steps) / m;
+    s.row_gain = s.row_gain + segment.gain;
+
+    // Judged before the search moves it: the gain describes y as the steps left it.
+    bool in_null_space = false;
+    if (segment.ends_sweep) {
+      const double seen = root(s.row_gain * n / m);
+      s.row_gain = 0;
+      in_null_space = seen <= larger(p.rtol / 100, 2 * kEps) * norm_of(y, n);
+      in_null_space |= s.watch.stalled(seen, double(s.cursor.sweep), p.patience);
+    }
+    if (!in_null_space && search.advance(segment.gain, segment.steps, segment.whole_sweep, s.strikes.count))
+      in_null_space = s.strikes.after_restart(s.watch.mark) >= kLstsqStrikes;
+    copy(search.origin, search.v, search.length);
+
+    if (y_has_vanished()) return finish(kConverged);
+    if (in_null_space) {
+      Team::each(n, [&](auto at) { system.x().add(at, -y(at)); });
+      s.polishing = 1;
+      open_column_phase();
+    } else if (must_end()) {
+      finish(status_at_end());
+    }
+  }
+};
