@@ -1,0 +1,33 @@
+# Each target sets up what it needs in $(VENV).
+VENV ?= .venv
+PYTHON ?= python3
+BIN := $(VENV)/bin
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/built
+	$(BIN)/gpukacz demo
+
+test: $(VENV)/built $(VENV)/with-test
+	$(BIN)/python -m pytest -n 2 -q
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(shell find kernels tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
+
+bench: $(VENV)/built $(VENV)/with-bench
+	$(BIN)/python benchmarks/compare.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/built: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/pip install -q -e . -Cbuild-dir=$(VENV)/build
+	touch $@
+
+$(VENV)/with-%: requirements/%.txt | $(VENV)/built
+	$(BIN)/pip install -q -r $<
+	touch $@

@@ -1,0 +1,41 @@
+"""Thousands of linear systems in one call, by randomized Kaczmarz methods on GPU and CPU."""
+
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from . import problems
+from ._api import lstsq, solve
+from ._errors import BackendUnavailableError, ConvergenceError, ConvergenceWarning
+from ._methods import APK, ARK, GK, RK, SAG, SAGRK, AdaGrad
+from ._monitor import Progress
+from ._result import History, Result, Status
+from ._sparse import BatchedCSR
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "APK",
+    "ARK",
+    "GK",
+    "RK",
+    "SAG",
+    "SAGRK",
+    "AdaGrad",
+    "BackendUnavailableError",
+    "BatchedCSR",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "History",
+    "Progress",
+    "Result",
+    "Status",
+    "lstsq",
+    "problems",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "plot":  # needs matplotlib, so it loads on first use
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module 'gpukacz' has no attribute {name!r}")

@@ -1,0 +1,130 @@
+"""The caller's arrays in and out. Inside, an array is NumPy's on the host and CuPy's on a GPU.
+
+No other library is imported here: one that the caller has not loaded made none of the inputs.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Array = Any
+_DLPACK_CUDA = (2, 13)  # device and managed memory
+
+
+def _is(value: Any, module: str, name: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_tensor(value: Any) -> bool:
+    return _is(value, "torch", "Tensor")
+
+
+def on_device(value: Any) -> bool:
+    return _is(value, "cupy", "ndarray")
+
+
+def module_of(array: Array) -> Any:
+    return sys.modules["cupy"] if on_device(array) else np
+
+
+def to_numpy(value: Any) -> Array:
+    if on_device(value):
+        return value.get()
+    return value.detach().cpu().numpy() if is_tensor(value) else np.asarray(value)
+
+
+def _through_dlpack(name: str, value: Any) -> Array:
+    try:
+        if value.__dlpack_device__()[0] not in _DLPACK_CUDA:
+            return np.from_dlpack(value)
+        from ._backends.device import import_cupy
+
+        return import_cupy().from_dlpack(value)  # makes CuPy's stream wait for the producer's
+    except (BufferError, RuntimeError, TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} ({value.dtype}) cannot be read in place: {error}. "
+            "Pass float32, float64 or complex data on the CPU or a CUDA device"
+        ) from error
+
+
+def unwrap(name: str, value: Any) -> Array:
+    """`value` as a NumPy or CuPy array of numbers, with no copy where it is an array already."""
+    if type(value) is np.ndarray or on_device(value):
+        array = value
+    elif is_tensor(value):
+        torch = sys.modules["torch"]
+        dual = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+        if dual or (value.requires_grad and torch.is_grad_enabled()):
+            raise TypeError(f"{name} asks for a gradient, which gpukacz cannot give; detach it")
+        array = _through_dlpack(name, value.detach().resolve_conj().resolve_neg())
+    elif _is(value, "jax.core", "Tracer"):
+        raise TypeError(f"{name} is traced by JAX; gpukacz cannot run under jit, grad or vmap")
+    elif _is(value, "jax", "Array"):
+        array = _through_dlpack(name, value)
+    elif _is(value, "numpy.ma", "MaskedArray") and np.ma.is_masked(value):
+        raise TypeError(f"{name} has masked entries; drop those equations or fill them first")
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}")
+    return array
+
+
+class Home(NamedTuple):
+    """Where results go: the caller's array library, and its CUDA device if it uses one."""
+
+    library: str = "numpy"
+    device: int | None = None
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        """Make the caller's device and stream current."""
+        if self.device is None:
+            yield
+            return
+        from ._backends.device import caller_stream, import_cupy
+
+        cupy = import_cupy()
+        with cupy.cuda.Device(self.device), caller_stream(cupy, self.library, self.device):
+            yield
+
+    def wrap(self, array: Array) -> Any:
+        if self.library == "numpy":
+            return array[()] if array.ndim == 0 else array
+        if self.library == "torch":
+            torch = sys.modules["torch"]
+            return torch.from_dlpack(array) if on_device(array) else torch.from_numpy(array)
+        if self.library == "jax":
+            jax = sys.modules["jax"]
+            narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+            return jax.numpy.from_dlpack(narrowed)
+        return array
+
+
+def _home(value: Any) -> Home:
+    if is_tensor(value):
+        return Home("torch", value.device.index if value.is_cuda else None)
+    if _is(value, "jax", "Array") and not _is(value, "jax.core", "Tracer"):
+        kind, index = value.__dlpack_device__()
+        return Home("jax", index if kind in _DLPACK_CUDA else None)
+    if _is(value, "cupyx.scipy.sparse", "spmatrix"):
+        value = value.data
+    return Home("cupy", value.device.id) if on_device(value) else Home()
+
+
+def home_of(**inputs: Any) -> Home:
+    """The first input that is on a GPU decides; failing that, the first that is not NumPy's."""
+    homes = {k: _home(v) for k, v in inputs.items() if v is not None and type(v) is not np.ndarray}
+    devices = {name: home.device for name, home in homes.items() if home.device is not None}
+    if len(set(devices.values())) > 1:
+        where = ", ".join(f"{name} on GPU {device}" for name, device in devices.items())
+        raise ValueError(f"the inputs must be on one GPU, got {where}")
+    return max(homes.values(), key=lambda h: (h.device is not None, h != Home()), default=Home())

@@ -1,0 +1,140 @@
+"""The parameter struct and the workspace layout of the compiled kernels (kernels/params.h)."""
+
+from __future__ import annotations
+
+import struct
+from typing import Any, NamedTuple
+
+from .._arrays import Array
+from .._job import Job, padded
+from .._operand import Items
+from .._outputs import Outputs, curve_capacity
+
+HEADER_BYTES, SCALAR_BYTES = 64, 512  # as in kernels/system.h
+
+
+def _operand(name: str) -> list[str]:
+    return [f"{name}.data", f"{name}.stride", f"{name}.index"]
+
+
+def _matrix(name: str) -> list[str]:
+    return [*_operand(f"{name}.values"), f"{name}.row_stride", f"{name}.starts", f"{name}.columns"]
+
+
+_DOUBLES = ["rtol", "atol", "max_sweeps", "check_every", "option[0]", "option[1]"]
+FIELDS = [
+    *_matrix("a"),
+    *_matrix("adjoint"),
+    *(field for name in ("b", "x0", "lo", "hi", "seed", "damp") for field in _operand(name)),
+    *("chains", "m", "n", "row_work", *_DOUBLES, "depth", "segment", "patience"),
+    *("x", "status", "residual", "sweeps", "steps", "curve", "curve_length", "curve_capacity"),
+    *("workspace", "worker_bytes", "setup_bytes", "slot_bytes", "slots"),
+    *("vectors_at", "memory_at", "history_at", "near_bytes"),
+    *("queue", "grain", "budget", "resume", "stop"),
+]
+STRUCT = struct.Struct("".join("d" if field in _DOUBLES else "q" for field in FIELDS))
+_ZEROS = dict.fromkeys(FIELDS, 0)
+_KEYS = {name: _operand(name) for name in ("b", "x0", "lo", "hi", "seed", "damp")}
+_KEYS |= {name: _operand(f"{name}.values") for name in ("a", "adjoint")}
+
+
+class Layout(NamedTuple):
+    """Byte sizes and offsets in one worker's part of the workspace."""
+
+    worker_bytes: int
+    setup_bytes: int
+    slot_bytes: int
+    slots: int
+    vectors_at: int
+    memory_at: int
+    history_at: int
+
+
+def adjoint_stride(m: int) -> int:
+    """The extra pack keeps power-of-two columns from landing in the same cache sets."""
+    return padded(m) + 16
+
+
+def plan_layout(job: Job, slots: int = 1) -> Layout:
+    """`slots` is the number of chains that a worker runs side by side."""
+    batch, recipe = job.batch, job.recipe
+    size, m, n = batch.dtype.itemsize, padded(batch.m), padded(batch.n)
+    if job.least_squares:
+        setup, memory = 8 * n, 4 * job.searched
+        if not needs_adjoint(job):
+            setup += batch.n * adjoint_stride(batch.m) * size
+    else:
+        setup, memory = 8 * m, recipe.memory * m
+    vectors = recipe.vectors + (4 if "lo" in batch.operands else 2)
+    memory_at = SCALAR_BYTES + vectors * n * size
+    history_at = memory_at + memory * size
+    slot = history_at + (job.depth + 1 if job.depth else 0) * job.searched * size
+    interleaved = 5 * max(m, n) * slots * size if slots > 1 else 0  # kernels/cpu/lanes.h
+    setup += HEADER_BYTES
+    worker = (setup + slots * slot + interleaved + 127) & ~127
+    return Layout(worker, setup, slot, slots, SCALAR_BYTES, memory_at, history_at)
+
+
+def needs_adjoint(job: Job) -> bool:
+    """Whether lstsq is handed Aᴴ. Otherwise each worker transposes its own matrix, in cache."""
+    batch = job.batch
+    shared = batch.operands["a"].count < batch.chains
+    return job.least_squares and (batch.pattern is not None or shared)
+
+
+def address(array: Array) -> int:
+    interface = getattr(array, "__array_interface__", None)
+    return interface["data"][0] if interface else array.data.ptr
+
+
+class Params:
+    """The struct for one chunk. It keeps alive every array that it points to."""
+
+    def __init__(self, job: Job, layout: Layout, inputs: dict[str, Items], out: Outputs) -> None:
+        batch = job.batch
+        self.arrays: list[Array] = []
+        self.fields: dict[str, Any] = _ZEROS.copy()
+        self.fields.update(zip(Layout._fields, layout, strict=True))
+        self.fields.update(
+            {
+                "chains": len(out.arrays["x"]),
+                "m": batch.m,
+                "n": batch.n,
+                "row_work": batch.stored // max(batch.m, 1),
+                "rtol": job.rtol,
+                "atol": job.atol,
+                "max_sweeps": job.max_sweeps,
+                "check_every": job.check_every,
+                "option[0]": job.recipe.options[0],
+                "option[1]": job.recipe.options[1],
+                "depth": job.depth,
+                "segment": job.segment,
+                "patience": job.patience,
+                "curve_capacity": curve_capacity(job),
+                "adjoint.row_stride": adjoint_stride(batch.m),
+            }
+        )
+        for name, array in out.arrays.items():
+            self.point(name, array)
+        for name, items in inputs.items():
+            self._add_input(name, items)
+
+    def point(self, field: str, array: Array) -> None:
+        self.arrays.append(array)
+        self.fields[field] = address(array)
+
+    def _add_input(self, name: str, items: Items) -> None:
+        values = items.values
+        if name not in _KEYS:  # part of a sparse pattern
+            return self.point(name, values)
+        data, stride, index = _KEYS[name]
+        self.point(data, values)
+        if len(values) > 1:
+            self.fields[stride] = values.strides[0] // values.itemsize
+        if items.index is not None:
+            self.point(index, items.index)
+        if values.ndim == 3:
+            self.fields[f"{name}.row_stride"] = values.strides[1] // values.itemsize
+
+    def packed(self) -> bytes:
+        return STRUCT.pack(*self.fields.values())

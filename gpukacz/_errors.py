@@ -1,0 +1,35 @@
+"""The package's own warnings and exceptions."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ._result import Result
+
+
+class ConvergenceWarning(UserWarning):
+    """Some chains did not converge; `Result.status` says which, and why."""
+
+
+class ConvergenceError(RuntimeError):
+    """Raised instead of the warning under `on_failure="raise"`. `result` has every chain."""
+
+    def __init__(self, message: str, result: Result | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class BackendUnavailableError(RuntimeError):
+    """The backend that was asked for cannot run here; the message says how to get it."""
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn, naming the first line outside this package as the source."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

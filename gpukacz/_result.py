@@ -1,0 +1,112 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import enum
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._arrays import to_numpy
+from ._errors import ConvergenceError, ConvergenceWarning, warn_caller
+
+
+class Status(enum.IntEnum):
+    """How a chain ended. The numbers are those of kernels/params.h."""
+
+    CONVERGED = 0
+    MAX_SWEEPS = 1
+    STALLED = 2
+    DIVERGED = 3
+    NONFINITE_INPUT = 4
+    STOPPED = 5
+
+    @property
+    def advice(self) -> str:
+        """What this status means, and what to try."""
+        return _ADVICE[self]
+
+
+_AT_LIMIT = "rtol is beyond what the precision can reach: loosen it, or use double precision"
+_ADVICE = {
+    Status.CONVERGED: "the tolerance is met",
+    Status.MAX_SWEEPS: "raise max_sweeps or loosen rtol; for noisy data use gpukacz.lstsq",
+    Status.STALLED: f"the system is inconsistent, so use gpukacz.lstsq; or {_AT_LIMIT}",
+    Status.DIVERGED: "use a smaller step, or the default method",
+    Status.NONFINITE_INPUT: "A, b or x0 holds a NaN or an infinity",
+    Status.STOPPED: "the callback ended the run",
+}
+_LSTSQ_ADVICE = {
+    Status.MAX_SWEEPS: "raise max_sweeps, loosen rtol or add damp",
+    Status.STALLED: _AT_LIMIT,
+    Status.DIVERGED: "the data or damp is out of the range of this precision",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Residual curves: `residual[..., k]` was measured after `sweeps[..., k]` sweeps.
+
+    A chain has `length[...]` points, the last for the x it returned. That one is then repeated,
+    up to the length of the longest curve.
+    """
+
+    sweeps: Any
+    residual: Any
+    length: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """`x` has shape (..., n); the other arrays have one entry for each chain, shape (...).
+
+    `residual` is ‖b − Ax‖ / ‖b‖ for the returned x, computed from all of A (‖b − Ax‖ if b = 0).
+    """
+
+    x: Any
+    status: Any
+    converged: Any
+    residual: Any
+    sweeps: Any
+    steps: Any
+    method: str
+    backend: str
+    history: History | None = None
+
+    def __repr__(self) -> str:
+        shape = tuple(self.x.shape)
+        counts = ", ".join(f"{n} {status.name}" for status, n in status_counts(self).items())
+        text = f"Result({counts or 'no chains'}; x {shape} {self.x.dtype}"
+        if math.prod(shape[:-1]):
+            residuals = to_numpy(self.residual).ravel()
+            text += f"; residual <= {np.fmax.reduce(residuals):.2e}"
+            text += f"; sweeps <= {to_numpy(self.sweeps).max():.4g}"
+        return f"{text}; {self.method} on {self.backend})"
+
+
+def status_counts(result: Result) -> dict[Status, int]:
+    counts = np.bincount(to_numpy(result.status).ravel())
+    return {Status(code): int(count) for code, count in enumerate(counts) if count}
+
+
+def failure_report(result: Result, expected: tuple[Status, ...] = ()) -> str | None:
+    """Counts and advice for the chains that failed, or None if none did."""
+    counts = status_counts(result)
+    failed = {s: n for s, n in counts.items() if s != Status.CONVERGED and s not in expected}
+    if not failed:
+        return None
+    advice = _ADVICE | _LSTSQ_ADVICE if result.method == "lstsq" else _ADVICE
+    causes = "; ".join(f"{n} {status.name} ({advice[status]})" for status, n in failed.items())
+    return f"{sum(failed.values())} of {sum(counts.values())} chains did not converge: {causes}"
+
+
+def report_failures(result: Result, on_failure: str, fixed_length: bool) -> None:
+    if on_failure == "ignore":
+        return
+    expected = (Status.STOPPED, Status.MAX_SWEEPS) if fixed_length else ()
+    if message := failure_report(result, expected):
+        if on_failure == "raise":
+            raise ConvergenceError(message, result)
+        warn_caller(message, ConvergenceWarning)

@@ -1,0 +1,89 @@
+"""Seeded, batched test problems: the two families of Ma's paper."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from . import _checks
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+__all__ = ["Problem", "gaussian", "power_law", "scaled_condition_number"]
+
+
+class Problem(NamedTuple):
+    """A (..., m, n), a Gaussian x (..., n), and b = Ax (..., m) with any noise added."""
+
+    A: NDArray[Any]
+    b: NDArray[Any]
+    x: NDArray[Any]
+
+
+def gaussian(
+    m: int,
+    n: int,
+    *,
+    batch: int | tuple[int, ...] = (),
+    seed: int = 0,
+    dtype: DTypeLike = np.float64,
+    noise: float = 0.0,
+) -> Problem:
+    """Independent standard normal entries. `noise` is its size relative to ‖Ax‖."""
+    rng = np.random.default_rng(seed)
+    return _complete(_normal(rng, _shape(batch, m, n), dtype), rng, noise)
+
+
+def power_law(
+    m: int,
+    n: int,
+    alpha: float,
+    *,
+    batch: int | tuple[int, ...] = (),
+    seed: int = 0,
+    dtype: DTypeLike = np.float64,
+    noise: float = 0.0,
+) -> Problem:
+    """The singular vectors of a Gaussian matrix, with singular values 1, 2^-alpha, 3^-alpha, …"""
+    values = np.arange(1, min(m, n) + 1) ** -_checks.number("alpha", alpha)
+    rng = np.random.default_rng(seed)
+    u, _, vh = np.linalg.svd(_normal(rng, _shape(batch, m, n), dtype), full_matrices=False)
+    return _complete(((u * values) @ vh).astype(dtype), rng, noise)
+
+
+def scaled_condition_number(A: ArrayLike) -> Any:
+    """‖A‖_F / σ_min for each matrix. Kaczmarz needs about its square in steps for each e-fold."""
+    dense = A.toarray() if hasattr(A, "toarray") else np.asarray(A)
+    values = np.linalg.svd(dense, compute_uv=False)
+    with np.errstate(divide="ignore"):
+        return np.linalg.norm(values, axis=-1) / values[..., -1]
+
+
+def _shape(batch: int | tuple[int, ...], m: int, n: int) -> tuple[int, ...]:
+    sizes = [("batch", size) for size in np.atleast_1d(batch).tolist()] + [("m", m), ("n", n)]
+    return tuple(int(_checks.number(name, size, whole=True)) for name, size in sizes)
+
+
+def _normal(rng: np.random.Generator, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    kind = np.dtype(dtype)
+    if kind.char not in "fdFD":
+        raise TypeError(f"dtype must be float32, float64, complex64 or complex128, got {kind}")
+    size = int(np.prod(shape, dtype=object)) * kind.itemsize
+    _checks.fits_in_memory(f"an array of shape {shape}", size, "ask for a smaller problem")
+    if kind.kind == "f":
+        return rng.standard_normal(shape, kind)
+    parts = rng.standard_normal((*shape, 2), np.finfo(kind).dtype)
+    parts *= 0.5**0.5
+    return parts.view(kind)[..., 0]
+
+
+def _complete(A: NDArray[Any], rng: np.random.Generator, noise: float) -> Problem:
+    x = _normal(rng, A.shape[:-2] + A.shape[-1:], A.dtype)
+    b = (A @ x[..., None])[..., 0]
+    if _checks.number("noise", noise) and b.size:
+        error = _normal(rng, b.shape, A.dtype)
+        sizes = [np.linalg.norm(v, axis=-1, keepdims=True) for v in (b, error)]
+        b += noise * sizes[0] / sizes[1] * error
+    return Problem(A, b, x)
