@@ -20,7 +20,7 @@ def cpu():
         missing(str(error))
 
 
-@pytest.fixture(params=["cpu"])
+@pytest.fixture(params=["cpu", "numpy"])
 def backend(request):
     return request.getfixturevalue("cpu") if request.param == "cpu" else request.param
 

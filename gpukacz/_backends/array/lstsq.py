@@ -1,0 +1,210 @@
+"""Least squares by column sweeps, then row sweeps for the least norm; see kernels/lstsq."""
+
+from __future__ import annotations
+
+from ..._arrays import Array
+from ..._result import Status
+from . import search
+from .chains import HUGE, MARGIN, Chains, forecast, segments
+from .order import SHUFFLE
+from .rows import abs2, norm, usable
+
+STRIKES, SHORT_ROW_SWEEPS, RELEASE = 4, 2, 4
+
+
+def lstsq(c: Chains) -> None:
+    c.adjoint = c.rows.adjoint()
+    c.weights = c.adjoint.weights(c.item)
+    c.start = c.x.copy()
+    solved = ColumnPhase(c, polishing=False).run()
+    if len(solved) and len(corrected := _row_phase(solved)):
+        ColumnPhase(corrected, polishing=True).run()
+
+
+def _must_end(c: Chains) -> tuple[Array, Array]:
+    spent = c.sweeps >= c.job.max_sweeps
+    return spent | c.monitor.stop, c.xp.where(spent, int(Status.MAX_SWEEPS), int(Status.STOPPED))
+
+
+class Waiting:
+    """Collects chains as they leave a phase, so that they start the next one together."""
+
+    def __init__(self, c: Chains) -> None:
+        self.all, self.arrived = c.subset(c.full(True)), c.full(False)
+
+    def take(self, c: Chains, mask: Array) -> None:
+        at = c.xp.searchsorted(self.all.id, c.id[mask])
+        self.arrived[at] = True
+        for name in ("x", "best", "best_residual", "steps", "sweeps", "next_point", "last_point"):
+            getattr(self.all, name)[at] = getattr(c, name)[mask]
+        c.drop(mask)
+
+    def chains(self) -> Chains:
+        return self.all.subset(self.arrived)
+
+
+class ColumnPhase:
+    """`c.z` is [residual | its damping part | change in x], and x is `c.base` plus that change."""
+
+    def __init__(self, c: Chains, polishing: bool) -> None:
+        self.c, self.xp, self.polishing, self.waiting = c, c.xp, polishing, Waiting(c)
+        self.damping, self.change = slice(c.m, c.m + c.n), slice(c.m + c.n, None)
+        self.measured = c.m + c.n
+
+    def run(self) -> Chains:
+        """Returns the solved chains whose norm may not be the least; the others have finished."""
+        c = self.c
+        c.open_guards()
+        c.z, c.base, c.clipping = c.zeros(c.m + 2 * c.n), c.x.copy(), c.full(False)
+        c.best, c.best_residual, c.best_objective = c.x.copy(), c.full(HUGE), c.full(HUGE)
+        c.estimate, c.objective, c.next_check = c.full(0.0), c.full(0.0), c.sweeps + c.job.check_every
+        search.open_search(c, c.z)
+        self.judge(c.full(True), c.full(False), c.full(True), first=True)
+        sweep = 0
+        while len(c):
+            self.sweep(sweep)
+            sweep += 1
+        return self.waiting.chains()
+
+    def sweep(self, sweep: int) -> None:
+        c, xp, job = self.c, self.xp, self.c.job
+        residual, damping = c.z[:, : c.m], c.z[:, self.damping]
+        wanted, taken, gain, pull = c.zeros(c.n), c.zeros(c.n), c.full(0.0), c.full(0.0)
+        if c.bounded:
+            free, clipping = (c.lo < c.base) & (c.base < c.hi), c.clipping[:, None]
+            room = xp.where(free, xp.inf, 0).astype(c.real)
+            least = xp.where(clipping, c.base - c.hi, -room)
+            most = xp.where(clipping, c.base - c.lo, room)
+        for j, column in c.visit(c.adjoint, SHUFFLE, sweep, range(c.n)):
+            r = -c.damp * damping[j] - column.dot(residual)
+            wanted[j], w = c.step_length(column, r, c.damp**2)
+            taken[j] = length = xp.clip(wanted[j], least[j], most[j]) if c.bounded else wanted[j]
+            column.add(residual, column.along(length))
+            gain += (length.conj() * (w * length)).real
+        c.sweeps = c.sweeps + 1
+        c.z[:, self.damping] += c.damp[:, None] * taken
+        c.z[:, self.change] -= taken
+        restart = search.advance(c, c.z, self.measured, gain, c.n, True, ~c.clipping)
+        if c.bounded:
+            inward = xp.where(wanted > 0, c.base > c.lo, c.base < c.hi) & ~free & ~clipping
+            pull = (inward * (c.weights + c.damp[:, None] ** 2) * wanted**2).sum(axis=1)
+            moved = xp.where(wanted <= least, c.hi, xp.where(wanted >= most, c.lo, c.base - taken))
+            self.rebase(c.clipping, moved)
+            changed = c.clipping | self.return_inside(~c.clipping)
+            search.reset_search(c, c.z, changed)
+            c.clipping = ~changed & (pull > RELEASE * gain)
+            self.rebase(c.clipping, c.base + c.z[:, self.change])
+        c.origin = c.z.copy()
+
+        estimate, size = (gain + pull) ** 0.5, norm(c.z[:, : self.measured])
+        expected = forecast(xp, estimate, c.estimate) <= max(job.rtol, c.eps) * c.n**0.5 * size
+        expected |= size <= xp.maximum(c.tolerance, c.eps * c.objective)
+        c.estimate, due = estimate, expected
+        if job.check_every:
+            due = c.sweeps >= c.next_check
+            c.next_check[due] = c.sweeps[due] + job.check_every
+        restart |= c.stalled(c.full(True), estimate, c.sweeps)
+        c.x = c.clip(c.base + c.z[:, self.change])
+        self.judge(due | restart | _must_end(c)[0], expected & due, restart, first=False)
+
+    def rebase(self, mask: Array, x: Array) -> None:
+        c = self.c
+        c.base[mask] = c.clip(x)[mask]
+        c.z[:, self.change][mask] = 0
+
+    def return_inside(self, mask: Array) -> Array:
+        """Where the search crossed a bound: stop at the first, or clip the whole move if better."""
+        c, xp, seen = self.c, self.xp, slice(self.measured)
+        start, end = c.base + c.origin[:, self.change], c.base + c.z[:, self.change]
+        excess = end - c.clip(end)
+        overshoot = xp.where(excess == 0, 0, xp.fmin(xp.abs(excess / (end - start)), 1))
+        worst = overshoot.max(axis=1)[:, None]
+        crossed = mask & (worst[:, 0] > 0)
+        if bool(crossed.any()):
+            image = -c.rows.residual(c.item, excess, 0 * c.b).astype(c.real)
+            repair = xp.concatenate([image, c.damp[:, None] * excess], axis=1)
+            z, move = c.z[:, seen], (c.z - c.origin)[:, seen]
+            loss, gain = ((v).sum(axis=1)[:, None] for v in (repair * (repair + 2 * z), move**2))
+            clip_all = loss < worst**2 * gain
+            z[crossed] = xp.where(clip_all, z + repair, z - worst * move)[crossed]
+            short = end - worst * (end - start)
+            self.rebase(crossed, xp.where(clip_all | (overshoot >= worst), end, short))
+        return crossed
+
+    def optimality(self, mask: Array, residual: Array) -> Array:
+        c, xp = self.c, self.xp
+        g, penalty = c.zeros(c.n), c.damp[:, None] ** 2
+        g[mask] = c.adjoint.residual(c.item[mask], residual[mask], (penalty * c.x)[mask])
+        if c.bounded:
+            g = xp.where(xp.where(g > 0, c.x <= c.lo, c.x >= c.hi), 0, g)
+        w = c.weights + penalty
+        terms = xp.where(usable(xp, w.astype(c.real)) > 0, abs2(g / w**0.5), HUGE)
+        return xp.where(g == 0, 0, terms).sum(axis=1) ** 0.5
+
+    def judge(self, due: Array, expected: Array, restart: Array, first: bool) -> None:
+        c, xp, job, observed = self.c, self.xp, self.c.job, self.c.wants_point()
+        if not bool((due | observed).any()):
+            return
+        exact = c.measure(due | observed)
+        size, residual = norm(exact), exact.astype(c.dtype)
+        c.record(due | observed if job.check_every else observed, size)
+        objective = xp.hypot(size, norm(c.damp[:, None] * c.x))
+        c.objective[due] = objective[due]
+        optimality, scale = self.optimality(due, residual), c.n**0.5 * objective
+        finite, (ending, end_status) = xp.isfinite(objective), _must_end(c)
+        converged = objective * MARGIN <= c.tolerance
+        converged |= finite & (optimality * MARGIN <= (job.rtol - 2 * c.eps) * scale)
+        better = due & finite & (converged | (objective / (1 + 16 * c.eps) <= c.best_objective))
+        c.best[better], c.best_residual[better] = c.x[better], size[better]
+        c.best_objective[better] = xp.minimum(objective, c.best_objective)[better]
+        converged &= due & (ending | (not job.fixed_length))
+
+        near_miss = (optimality < c.estimate) & (c.estimate > c.eps * scale)
+        restart = due & (restart | (expected & ~near_miss))
+        struck = c.struck_out(restart & (not first), optimality, STRIKES) & (not job.fixed_length)
+        status = c.full(-1)
+        status[struck | (c.n == 0)] = int(Status.STALLED)
+        status = xp.where(due & ending, end_status, status)
+        status[due & ~finite] = int(Status.DIVERGED)
+        status[converged] = int(Status.CONVERGED)
+
+        fresh = xp.concatenate([residual, -c.damp[:, None] * c.x, 0 * c.x], axis=1)
+        c.z[restart], c.base[restart] = fresh[restart], c.x[restart]
+        c.clipping[restart], c.estimate[restart] = c.bounded, 0
+        search.reset_search(c, c.z, restart)
+        c.restart_watch(restart, c.sweeps)
+
+        light = c.damp**2 <= job.rtol * c.weights.sum(axis=1) / max(c.n, 1)
+        unique = self.polishing or c.bounded or job.fixed_length or c.m == 0
+        onward = converged & light & (not unique)
+        self.waiting.take(c, onward)
+        c.finish((status >= 0)[~onward], status[~onward])
+
+
+def _row_phase(c: Chains) -> Chains:
+    """Returns the chains that had a part in A's null space, with that part removed."""
+    xp, job, waiting = c.xp, c.job, Waiting(c)
+    c.y = xp.where(c.damp[:, None] > 0, c.x, c.x - c.start)
+    c.negligible, c.row_gain = max(job.rtol, 4 * c.eps) * norm(c.x), c.full(0.0)
+    c.null = c.full(False)
+    c.open_guards()
+    search.open_search(c, c.y)
+    for sweep, segment in segments(c.m, job.segment, SHORT_ROW_SWEEPS):
+        c.finish(norm(c.y) <= c.negligible, c.full(int(Status.CONVERGED)))
+        c.x[c.null] = (c.x - c.y)[c.null]
+        waiting.take(c, c.null)
+        c.finish(*_must_end(c))
+        if not len(c):
+            break
+        gain, steps = c.full(0.0), len(segment)
+        for _, row in c.visit(c.rows, SHUFFLE, sweep, segment):
+            gain += c.project(row, c.y, 0)[1]
+        c.sweeps, c.row_gain = c.sweeps + steps / c.m, c.row_gain + gain
+        if segment.stop == c.m:
+            seen, c.row_gain = (c.row_gain * c.n / c.m) ** 0.5, c.full(0.0)
+            c.null = seen <= max(job.rtol / 100, 2 * c.eps) * norm(c.y)
+            c.null |= c.stalled(c.full(True), seen, sweep + 1)
+        retreated = search.advance(c, c.y, c.n, gain, steps, steps == c.m, ~c.null)
+        c.null |= c.struck_out(retreated, c.mark, STRIKES)
+        c.origin = c.y.copy()
+    return waiting.chains()
