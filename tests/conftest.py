@@ -1,10 +1,15 @@
 import os
+import platform
+import shutil
+import sys
 from pathlib import Path
 
 import pytest
+from emulator import strict_cupy
 
 import gpukacz
 from gpukacz import _backends
+from gpukacz._backends import cuda
 
 
 def missing(reason):
@@ -20,9 +25,30 @@ def cpu():
         missing(str(error))
 
 
-@pytest.fixture(params=["cpu", "numpy"])
+@pytest.fixture
+def emulated(monkeypatch):
+    """Puts the strict stand-in and its emulator in CuPy's place."""
+    if not shutil.which("g++") or (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        missing("the emulator needs g++ on x86-64 Linux")
+    monkeypatch.setitem(sys.modules, "cupy", strict_cupy.cupy)
+    monkeypatch.setattr(_backends, "_opened", {})
+    cuda._kernel.cache_clear()
+    return strict_cupy.cupy
+
+
+@pytest.fixture(
+    params=["cpu", "numpy", "cupy", "cuda", pytest.param("real-cuda", marks=pytest.mark.gpu)]
+)
 def backend(request):
-    return request.getfixturevalue("cpu") if request.param == "cpu" else request.param
+    name = request.param.removeprefix("real-")
+    if name != request.param:
+        try:
+            _backends.choose(name)
+        except gpukacz.BackendUnavailableError as error:
+            pytest.skip(str(error))
+    elif name != "numpy":
+        request.getfixturevalue("cpu" if name == "cpu" else "emulated")
+    return name
 
 
 @pytest.fixture

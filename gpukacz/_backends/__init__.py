@@ -14,7 +14,7 @@ from .._outputs import Outputs
 from . import cpu, device
 from .device import import_cupy
 
-__all__ = ["NAMES", "Backend", "choose", "forget", "import_cupy"]
+__all__ = ["NAMES", "Backend", "choose", "import_cupy"]
 
 NAMES = ("cuda", "cpu", "numpy", "cupy")
 
@@ -61,7 +61,3 @@ def choose(name: str) -> Backend:
     if name not in _opened:
         _opened[name] = _open_best() if name == "auto" else _open(name)
     return _opened[name]
-
-
-def forget() -> None:
-    _opened.clear()

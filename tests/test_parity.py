@@ -1,0 +1,119 @@
+"""Every backend follows the NumPy reference iterate for iterate."""
+
+import numpy as np
+import pytest
+from emulator.kernel import EmulationError
+from scipy import sparse
+
+import gpukacz
+from gpukacz import APK, RK, Status, lstsq, problems, solve
+from gpukacz._backends import cuda, launches
+from gpukacz._methods import BY_NAME
+
+
+def agree(backend, A, b, run=solve, tolerance=1e-9, **options):
+    expected = run(A, b, backend="numpy", rtol=0, **options)
+    result = run(A, b, backend=backend, rtol=0, **options)
+    assert np.abs(result.x - expected.x).max() <= tolerance * np.abs(expected.x).max()
+    assert np.all(np.abs(result.residual - expected.residual) <= tolerance)
+    assert np.array_equal(result.steps, expected.steps)
+    return result
+
+
+@pytest.fixture
+def split(monkeypatch):
+    """Ends a launch after every request. Gives the options for that, and the launches seen."""
+    seen = []
+    monkeypatch.setattr(launches, "next_budget", lambda *_: 1)
+    return {"callback": seen.append}, seen
+
+
+@pytest.mark.parametrize("method", BY_NAME)
+@pytest.mark.parametrize("form", ["dense", "complex-sparse"])
+def test_methods_through_refit_switch_and_launches(backend, method, form, split):
+    A, b, _ = problems.power_law(40, 33, 1.0, dtype="d" if form == "dense" else "D")
+    if form != "dense":
+        A = sparse.csr_array(A * (np.random.default_rng(0).random(A.shape) < 0.5))
+        b = A @ np.ones(33)
+    options = {"method": method, "max_sweeps": 18, "seed": [3, 4]}
+    whole = agree(backend, A, b, **options)
+    assert np.array_equal(solve(A, b, backend=backend, rtol=0, **options, **split[0]).x, whole.x)
+    assert len(split[1]) >= 18
+
+
+@pytest.mark.parametrize("n", [1, 31, 33, 257, 1025])
+@pytest.mark.parametrize("method", ["gk", "sag-rk2"])
+def test_sizes(backend, method, n):
+    A, b, _ = problems.gaussian(21, n, batch=2)
+    agree(backend, A, b, method=method, max_sweeps=3)
+
+
+@pytest.mark.parametrize("order", ["weighted", "uniform", "shuffle", "cyclic"])
+def test_orders_with_bounds(backend, order):
+    A, b, _ = problems.gaussian(37, 20, batch=2)
+    result = agree(backend, A, b, method=RK(order, 0.8), bounds=(-0.5, None), max_sweeps=3)
+    assert result.x.min() == -0.5
+
+
+@pytest.mark.parametrize("options", [{}, {"damp": [0.5, 2]}, {"bounds": (-0.3, 0.4)}])
+def test_lstsq(backend, options):
+    A, b, _ = problems.gaussian(150, 20, batch=2, noise=0.1)
+    agree(backend, A, b, lstsq, max_sweeps=5, **options)
+
+
+@pytest.mark.parametrize("run", [solve, lstsq])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-9), ("D", 1e-9)])
+def test_many_right_hand_sides(cpu, run, form, dtype, tolerance):
+    A = problems.gaussian(45, 37, dtype=dtype).A
+    b = problems.gaussian(43, 37, seed=1, dtype=dtype).A @ A.T
+    one, two = (agree(cpu, form(A), b, run, tolerance, max_sweeps=4, threads=t) for t in (1, 2))
+    assert np.array_equal(one.x, two.x)
+
+
+@pytest.mark.parametrize("method", ["gk", "sag-rk2", APK(interval=1)])
+def test_state_in_global_memory(emulated, monkeypatch, method):
+    monkeypatch.setattr(emulated, "shared_bytes", 2048)
+    agree("cuda", *problems.gaussian(21, 33, batch=3)[:2], method=method, max_sweeps=4)
+
+
+def test_device_arrays_stay_on_the_device(emulated):
+    A, b, x = problems.gaussian(60, 5, batch=3)
+    result = solve(emulated.asarray(A), emulated.asarray(b), history=True)
+    assert result.backend == "cuda" and isinstance(result.x, emulated.ndarray)
+    assert np.abs(result.x.get() - x).max() < 1e-5
+    assert np.array_equal(result.history.residual.get()[:, -1], result.residual.get())
+
+
+def test_little_device_memory_gives_smaller_chunks(emulated, monkeypatch):
+    A, b, x = problems.gaussian(60, 5, batch=20)
+    monkeypatch.setattr(emulated, "largest_allocation", A.nbytes // 5)
+    assert np.abs(solve(A, b, backend="cuda").x - x).max() < 1e-5
+
+
+def test_a_callback_stops_the_run(backend):
+    A, b, _ = problems.power_law(60, 60, 2.0, batch=3)
+    result = solve(A, b, backend=backend, callback=lambda _: True, on_failure="ignore")
+    assert np.all(result.status == Status.STOPPED)
+    true = np.linalg.norm(b - (A @ result.x[..., None])[..., 0], axis=1) / np.linalg.norm(b, axis=1)
+    assert np.all(np.abs(result.residual - true) <= 1e-12)
+
+
+@pytest.mark.parametrize(
+    "right, wrong",
+    [
+        ("__syncthreads();  // all have been read", ""),
+        ("int j = Group::rank(); j < length;", "int j = Group::rank(); j < length - 1;"),
+    ],
+)
+def test_a_broken_kernel_is_caught(emulated, monkeypatch, right, wrong):
+    intact = cuda.source
+    monkeypatch.setattr(cuda, "source", lambda variant: intact(variant).replace(right, wrong))
+    with pytest.raises(AssertionError):
+        agree("cuda", *problems.gaussian(21, 257)[:2], method="rk", max_sweeps=2)
+
+
+def test_a_wrong_argument_type_is_caught(emulated, monkeypatch):
+    monkeypatch.setattr(cuda, "_PARAMS", np.dtype(np.uint64))
+    with pytest.raises(EmulationError):
+        gpukacz.solve([[1.0]], [1.0], backend="cuda")
