@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -96,12 +95,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--case", action="append", choices=CASES)
     parser.add_argument("--skip", action="append", default=[], help="leave out solvers so named")
-    parser.add_argument("--threads", type=int, default=os.cpu_count())
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--json", action="store_true")
     args = parser.parse_args()
-    torch.set_num_threads(args.threads)
-    with threadpool_limits(args.threads):
+    # PyTorch's batched LU breaks inside MKL once set_num_threads has been given more than one.
+    if args.threads != torch.get_num_threads():
+        if args.threads > 1:
+            parser.error(f"set OMP_NUM_THREADS={args.threads} as well")
+        torch.set_num_threads(1)
+    with threadpool_limits(args.threads, user_api="blas"):
         rows = [
             row
             for case in args.case or CASES

@@ -111,7 +111,9 @@ def _check_before_converting(matrix: Any) -> None:
         _checked_compressed(matrix.indices, matrix.indptr, len(matrix.data), n, m)
     elif matrix.format == "bsr":
         height, width = matrix.blocksize
-        _checked_compressed(matrix.indices, matrix.indptr, len(matrix.data), m // height, n // width)
+        _checked_compressed(
+            matrix.indices, matrix.indptr, len(matrix.data), m // height, n // width
+        )
     elif matrix.format == "coo":
         _checked_indices("row indices", matrix.row, m)
         _checked_indices("column indices", matrix.col, n)

@@ -118,6 +118,7 @@ INLINE double settle_row(const Measurement& job, int i, Exact ax) {
 
 INLINE double measure_in_turn(const Rows& rows, const Measurement& job) {
   return sum_over_rows(rows, [&](int i, auto row) {
-    return settle_row(job, i, row.sum([&](auto at, auto a) { return exact_product(a, job.x(at)); }));
+    return settle_row(job, i,
+                      row.sum([&](auto at, auto a) { return exact_product(a, job.x(at)); }));
   });
 }

@@ -105,7 +105,9 @@ struct StoredRows {
     return {{values + i * stride}, n, scale};
   }
 
-  INLINE void prefetch(int i) const { prefetch_bytes(values + i * stride, n * i64(sizeof(Scalar))); }
+  INLINE void prefetch(int i) const {
+    prefetch_bytes(values + i * stride, n * i64(sizeof(Scalar)));
+  }
 };
 
 #endif

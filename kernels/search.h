@@ -78,7 +78,8 @@ struct Search {
         return pair(pair(u * q0(at), u * q1(at)), pair(u * q2(at), u * q3(at)));
       });
       Real c0 = dots.first.first, c1 = age + 1 < kept ? dots.first.second : 0;
-      Real c2 = age + 2 < kept ? dots.second.first : 0, c3 = age + 3 < kept ? dots.second.second : 0;
+      Real c2 = age + 2 < kept ? dots.second.first : 0,
+           c3 = age + 3 < kept ? dots.second.second : 0;
       Team::each(length, [&](auto at) {
         q.add(at, -((c0 * q0(at) + c1 * q1(at)) + (c2 * q2(at) + c3 * q3(at))));
       });

@@ -24,7 +24,8 @@ struct MethodDefaults {
   static INLINE void recover(const System&, S&) {}
   // Returns true if the method abandoned its iterate for an earlier one.
   template <class S>
-  static INLINE bool end_segment(const System&, S&, const Segment&, i64 /*sweeps*/, int /*strikes*/) {
+  static INLINE bool end_segment(const System&, S&, const Segment&, i64 /*sweeps*/,
+                                 int /*strikes*/) {
     return false;
   }
 };
@@ -115,7 +116,8 @@ struct SolveChain {
     const i64 steps = s.system.steps + count;
     s.system.steps = steps;
     s.cursor.advance(count, tally);
-    int due = steps >= s.max_steps || p.stop || (s.check_steps && steps >= s.next_check) ? kJudge : 0;
+    int due =
+        steps >= s.max_steps || p.stop || (s.check_steps && steps >= s.next_check) ? kJudge : 0;
     if (s.cursor.steps_left() == 0) {
       Segment segment = s.cursor.close(system.m(), p.segment, kShortSweeps);
       if (Method::end_segment(system, s.method, segment, s.cursor.sweep, s.strikes.count))
@@ -201,7 +203,8 @@ struct SolveChain {
     if (system.p.stop) return kStopped;
     bool stalled = s.watch.stalled(residual, sweeps, system.p.patience);
     if (!is_finite(residual) ||
-        (Method::kCanDiverge && residual > (stalled ? 10 : kBlowUp) * s.best && !at_floor(residual))) {
+        (Method::kCanDiverge && residual > (stalled ? 10 : kBlowUp) * s.best &&
+         !at_floor(residual))) {
       if (!Method::kCanDiverge || !s.started || s.recoveries == kMaxRecoveries) return kDiverged;
       s.recoveries = s.recoveries + 1;
       s.watch.restart(sweeps);

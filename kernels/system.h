@@ -4,8 +4,8 @@
 // and they keep every square in range whatever units the caller uses.
 #pragma once
 
-constexpr int kHeaderBytes = 64;    // at the start of a worker's set-up
-constexpr int kScalarBytes = 512;   // at the start of a slot
+constexpr int kHeaderBytes = 64;      // at the start of a worker's set-up
+constexpr int kScalarBytes = 512;     // at the start of a slot
 constexpr double kMargin = 1 + 1e-6;  // covers the rounding in a measured norm
 constexpr double kDenseCurvePoints = 512;
 

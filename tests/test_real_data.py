@@ -20,7 +20,14 @@ def relative(x, reference):
 @pytest.mark.parametrize("dense", [True, False])
 @pytest.mark.parametrize(
     "name",
-    ["ash219.mtx", "WorldCities.mat", "Ragusa16.mtx", "LFAT5.mtx", "well1850.mtx.gz", "young1c.mtx"],
+    [
+        "ash219.mtx",
+        "WorldCities.mat",
+        "Ragusa16.mtx",
+        "LFAT5.mtx",
+        "well1850.mtx.gz",
+        "young1c.mtx",
+    ],
 )
 def test_default_options_converge(data, cpu, name, dense):
     A = load(data, name)

@@ -107,7 +107,8 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
       auto limited = [&](Pack t) {
         return kLimited ? clamp(t, load_four(least + k), load_four(most + k)) : t;
       };
-      Pack t = per_w * job.target.scale * load_four(targets + k) - per_w * fold_four(d0, d1, d2, d3);
+      Pack t =
+          per_w * job.target.scale * load_four(targets + k) - per_w * fold_four(d0, d1, d2, d3);
       t0 = spread<0>(limited(t));
       t -= first * t0;
       t1 = spread<1>(limited(t));

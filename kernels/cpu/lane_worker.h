@@ -71,7 +71,8 @@ class LaneWorker {
       Group<Measurement> group;
       for (int k = 0; k < count; ++k) group.jobs[group.count++] = chain(members[k]).measurement();
       double squares[kLanes];
-      measure_lanes(rows, group, memory_.targets(group, rows.m, !lead.on_columns()), memory_, squares);
+      measure_lanes(rows, group, memory_.targets(group, rows.m, !lead.on_columns()), memory_,
+                    squares);
       shift_.charge(i64(count) * rows.m, lead.row_work());
       for (int k = 0; k < count; ++k) chain(members[k]).measured(squares[k]);
     } else {
@@ -79,7 +80,8 @@ class LaneWorker {
       Group<Projection> group;
       for (int k = 0; k < count; ++k) group.jobs[group.count++] = chain(members[k]).projection();
       Tally tallies[kLanes];
-      project_lanes(rows, span, group, memory_.targets(group, rows.m, !lead.on_columns()), memory_, tallies);
+      project_lanes(rows, span, group, memory_.targets(group, rows.m, !lead.on_columns()), memory_,
+                    tallies);
       shift_.charge(i64(count) * span.count, lead.row_work());
       shift_.steps += i64(count) * span.count;
       for (int k = 0; k < count; ++k) chain(members[k]).ran(span.count, tallies[k]);

@@ -29,7 +29,8 @@ INLINE void for_entries(const Row<Team>& row, F f) {
 #endif
   };
   int k = 0;
-  for (; k <= row.length - 4; k += 4) entry(0, k), entry(1, k + 1), entry(2, k + 2), entry(3, k + 3);
+  for (; k <= row.length - 4; k += 4)
+    entry(0, k), entry(1, k + 1), entry(2, k + 2), entry(3, k + 3);
   for (; k < row.length; ++k) entry(0, k);
 }
 
@@ -129,14 +130,16 @@ OUTLINE void project_lanes(const Rows& rows, const Span& span, const Group<Proje
     Lanes dots[4] = {};
     for_entries(row, [&](int part, int j, Scalar a) { dots[part] = dots[part] + a * x[j]; });
     const Pack w = usable(row_weight(row) + shift);
-    Lanes length = first.relax * reciprocal(w) * (target - ((dots[0] + dots[1]) + (dots[2] + dots[3])));
+    Lanes length =
+        first.relax * reciprocal(w) * (target - ((dots[0] + dots[1]) + (dots[2] + dots[3])));
     if (first.lengths.data)
       for (int l = 0; l < group.count; ++l) group.jobs[l].lengths.set(i, get_lane(length, l));
     if (limits) length = clamp(length, lower[i], upper[i]);
     misfit += abs2(w * length);
     gain += real_part(conjugate(length) * (w * length));
     if (clips)
-      for_entries(row, [&](int, int j, Scalar a) { x[j] = clamp(x[j] + a * length, lower[j], upper[j]); });
+      for_entries(
+          row, [&](int, int j, Scalar a) { x[j] = clamp(x[j] + a * length, lower[j], upper[j]); });
     else
       for_entries(row, [&](int, int j, Scalar a) { x[j] = x[j] + conjugate(a) * length; });
   }
@@ -152,7 +155,9 @@ INLINE ExactLanes exact_lanes(Real a, const Pack& x) { return exact_product(a - 
 INLINE double rounded_lane(const ExactLanes& v, int l) { return v.hi[l] + v.lo[l]; }
 #else
 using ExactLanes = Pair<Doubles, Doubles>;
-INLINE ExactLanes operator-(ExactLanes a, ExactLanes b) { return {a.first - b.first, a.second - b.second}; }
+INLINE ExactLanes operator-(ExactLanes a, ExactLanes b) {
+  return {a.first - b.first, a.second - b.second};
+}
 INLINE ExactLanes exact_lanes(Pack a, const Pack& x) {
   return {widen(a, 0) * widen(x, 0), widen(a, 1) * widen(x, 1)};
 }

@@ -58,7 +58,8 @@ struct Kernel {
     threads.reserve(workers);
     int started = 1;
     try {
-      for (; started < workers; ++started) threads.emplace_back(worker, std::cref(p), started, &paused);
+      for (; started < workers; ++started)
+        threads.emplace_back(worker, std::cref(p), started, &paused);
     } catch (const std::system_error&) {
       // No more threads to be had: this one runs the remaining workers in turn.
     }

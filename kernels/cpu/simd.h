@@ -62,7 +62,8 @@ INLINE Pack load_first(const KZ_REAL* from, int count) {
   return Pack(_mm512_maskz_loadu_pd(mask, from));
 #elif defined(__AVX2__)
   auto mask = __m256i(lane_numbers<Pack>() < KZ_REAL(count));
-  if constexpr (kLanes == 8) return Pack(_mm256_maskload_ps(reinterpret_cast<const float*>(from), mask));
+  if constexpr (kLanes == 8)
+    return Pack(_mm256_maskload_ps(reinterpret_cast<const float*>(from), mask));
   return Pack(_mm256_maskload_pd(reinterpret_cast<const double*>(from), mask));
 #else
   if (count >= kLanes) return load_pack<Pack>(from);

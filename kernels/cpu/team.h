@@ -105,10 +105,12 @@ INLINE V butterfly(V v) {
 template <int kStride, class V>
 INLINE V merge(V a, V b) {
   auto own = [](auto p, auto q) {
-    return permute(p, q, [](int l) { return l & kStride ? kLanesOf<decltype(p)> + l - kStride : l; });
+    return permute(p, q,
+                   [](int l) { return l & kStride ? kLanesOf<decltype(p)> + l - kStride : l; });
   };
   auto other = [](auto p, auto q) {
-    return permute(p, q, [](int l) { return l & kStride ? kLanesOf<decltype(p)> + l : l + kStride; });
+    return permute(p, q,
+                   [](int l) { return l & kStride ? kLanesOf<decltype(p)> + l : l + kStride; });
   };
   return on_packs(a, b, own) + on_packs(a, b, other);
 }

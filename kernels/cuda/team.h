@@ -13,7 +13,8 @@ INLINE int leading_zeros(unsigned v) { return __clz(v); }
 INLINE void prefetch_bytes(const void* start, i64 bytes) {
 #ifdef __CUDACC_RTC__
   ROLLED for (int k = 0; k < bytes && k < 2048; k += 128) asm volatile(
-      "prefetch.global.L2 [%0];" ::"l"(__cvta_generic_to_global(static_cast<const char*>(start) + k)));
+      "prefetch.global.L2 [%0];" ::"l"(
+          __cvta_generic_to_global(static_cast<const char*>(start) + k)));
 #endif
 }
 

@@ -8,6 +8,8 @@
 constexpr int kLstsqStrikes = 4, kShortRowSweeps = 2;
 // Fixed columns are reconsidered once they would gain this much more than the free ones.
 constexpr double kRelease = 4;
+// A polish aims this far below rtol: a matrix that needs one hides much error from the gradient.
+constexpr double kPolish = 1e3;
 
 struct LstsqChain {
   static constexpr bool kProjects = true;
@@ -34,7 +36,8 @@ struct LstsqChain {
   INLINE bool on_columns() const { return state().stage == kColumns || state().stage == kGradient; }
   INLINE Rows rows() const { return on_columns() ? columns().adjoint() : system.rows(); }
   INLINE i64 row_work() const {
-    return on_columns() ? system.p.row_work * system.m() / larger(system.n(), 1) : system.p.row_work;
+    return on_columns() ? system.p.row_work * system.m() / larger(system.n(), 1)
+                        : system.p.row_work;
   }
 
   INLINE Measurement measurement() const {
@@ -96,14 +99,16 @@ struct LstsqChain {
     State& s = state();
     if (s.stage == kResidual) {
       s.residual = root(squares);
-      if (system.p.check_every > 0 || system.wants_point(s.sweeps)) system.record(s.sweeps, s.residual);
+      if (system.p.check_every > 0 || system.wants_point(s.sweeps))
+        system.record(s.sweeps, s.residual);
       if (!s.due) {
         s.stage = kColumns;
         return;
       }
       Real damp = s.damp;
       Vector<Scalar> x = system.x();
-      s.objective = root(squares + Team::sum(system.n(), [&](auto at) { return wide_abs2(damp * x(at)); }));
+      s.objective =
+          root(squares + Team::sum(system.n(), [&](auto at) { return wide_abs2(damp * x(at)); }));
       if (!(s.objective * kMargin <= s.system.tolerance) && is_finite(s.objective)) {
         s.stage = kGradient;
         return;
@@ -114,7 +119,9 @@ struct LstsqChain {
 
  private:
   INLINE bool must_end() const { return state().sweeps >= system.p.max_sweeps || system.p.stop; }
-  INLINE int status_at_end() const { return state().sweeps >= system.p.max_sweeps ? kMaxSweeps : kStopped; }
+  INLINE int status_at_end() const {
+    return state().sweeps >= system.p.max_sweeps ? kMaxSweeps : kStopped;
+  }
   INLINE double root_n() const { return root(double(system.n())); }
 
   INLINE void finish(int status) const {
@@ -178,7 +185,8 @@ struct LstsqChain {
     // Below a few eps the sweeps only stir rounding noise, so the check may as well come now.
     const double estimate = root(sweep.gain + pull), z_norm = norm_of(c.z(), c.change_at());
     const bool expected =
-        forecast(estimate, s.estimate) <= larger(p.rtol, kEps) * root_n() * z_norm ||
+        forecast(estimate, s.estimate) <=
+            larger(s.polishing ? p.rtol / kPolish : p.rtol, kEps) * root_n() * z_norm ||
         z_norm <= larger<double>(s.system.tolerance, kEps * s.objective);
     s.estimate = estimate;
     if (expected && p.check_every == 0) due |= kJudge | kExpected;
@@ -223,7 +231,8 @@ struct LstsqChain {
 
     // A near miss keeps its history. Otherwise z has drifted from the true residual.
     const bool first = s.cursor.sweep == 0;
-    const bool drifted = (s.due & kExpected) && !(optimality < s.estimate && s.estimate > kEps * root_n() * objective);
+    const bool drifted = (s.due & kExpected) &&
+                         !(optimality < s.estimate && s.estimate > kEps * root_n() * objective);
     if (!first && !drifted && !(s.due & kRestart)) {
       s.stage = kColumns;
       return;
@@ -286,7 +295,8 @@ struct LstsqChain {
       in_null_space = seen <= larger(p.rtol / 100, 2 * kEps) * norm_of(y, n);
       in_null_space |= s.watch.stalled(seen, double(s.cursor.sweep), p.patience);
     }
-    if (!in_null_space && search.advance(segment.gain, segment.steps, segment.whole_sweep, s.strikes.count))
+    if (!in_null_space &&
+        search.advance(segment.gain, segment.steps, segment.whole_sweep, s.strikes.count))
       in_null_space = s.strikes.after_restart(s.watch.mark) >= kLstsqStrikes;
     copy(search.origin, search.v, search.length);
 

@@ -1,5 +1,5 @@
-// The state of a column sweep: Kaczmarz on [A; damp I]^H z = 0, starting from z = [b - A x; -damp x].
-// z tends to the least-squares residual, and the step lengths add up to the change in x.
+// The state of a column sweep: Kaczmarz on [A; damp I]^H z = 0, starting from z = [b - A x; -damp
+// x]. z tends to the least-squares residual, and the step lengths add up to the change in x.
 //
 // The searched vector is [z | z's damping part, if any | change in x]. x itself is base + change,
 // so that a small change keeps all its digits.
@@ -17,7 +17,9 @@ struct Columns {
   INLINE int change_at() const { return damping_at() + (damped() ? int(padded(system.n())) : 0); }
   INLINE int length() const { return change_at() + int(padded(system.n())); }
 
-  INLINE Vector<Scalar> searched(int k) const { return {system.memory(0).data + k * i64(length())}; }
+  INLINE Vector<Scalar> searched(int k) const {
+    return {system.memory(0).data + k * i64(length())};
+  }
   INLINE Vector<Scalar> z() const { return searched(0); }
   INLINE Vector<Scalar> origin() const { return searched(1); }
   INLINE Vector<Scalar> spare() const { return searched(3); }
@@ -74,7 +76,8 @@ struct Columns {
   }
 
   INLINE Projection projection() const {
-    Projection job{z(), {damped() ? damping(z()).data : base().data, -damp}, 1, damp * damp, lengths()};
+    Projection job{
+        z(), {damped() ? damping(z()).data : base().data, -damp}, 1, damp * damp, lengths()};
     if (system.bounded()) job.least = least(), job.most = most();
     return job;
   }
@@ -100,7 +103,8 @@ struct Columns {
     clear(z(), length());
     for_indices(system.m(), [&](int i) { z().set(i, spare()(i)); });
     copy(base(), system.x(), system.n());
-    if (damped()) Team::each(system.n(), [&](auto at) { damping(z()).set(at, -damp * base()(at)); });
+    if (damped())
+      Team::each(system.n(), [&](auto at) { damping(z()).set(at, -damp * base()(at)); });
     Team::sync();
   }
 
@@ -111,7 +115,8 @@ struct Columns {
       Scalar g = gradient()(j);
       if (system.bounded()) {
         Real x = real_part(system.x()(j)), uphill = real_part(g);
-        if (uphill > 0 ? x <= real_part(system.lo()(j)) : x >= real_part(system.hi()(j))) return 0.0;
+        if (uphill > 0 ? x <= real_part(system.lo()(j)) : x >= real_part(system.hi()(j)))
+          return 0.0;
       }
       double w = weight(j), size = peak(g).value;
       if (size == 0) return 0.0;

@@ -53,9 +53,10 @@ struct AdaGrad : MethodDefaults {
   static INLINE Tally run(const System& system, State&, const Span& span, i64) {
     Rows rows = system.rows();
     double unit = 1 / (double(rows.scale) * system.state().b_scale);
-    return run_steps(rows, system.target(), span,
-                     Step{rows.hold(system.x()), as_reals(system.vector(0)),
-                          as_reals(system.vector(1)), Real(system.p.option[0]),
-                          Real(system.p.option[1]), Real(smaller<double>(unit, Limits<Real>::huge))});
+    return run_steps(
+        rows, system.target(), span,
+        Step{rows.hold(system.x()), as_reals(system.vector(0)), as_reals(system.vector(1)),
+             Real(system.p.option[0]), Real(system.p.option[1]),
+             Real(smaller<double>(unit, Limits<Real>::huge))});
   }
 };

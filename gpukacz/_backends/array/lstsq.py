@@ -9,7 +9,7 @@ from .chains import HUGE, MARGIN, Chains, forecast, segments
 from .order import SHUFFLE
 from .rows import abs2, norm, usable
 
-STRIKES, SHORT_ROW_SWEEPS, RELEASE = 4, 2, 4
+STRIKES, SHORT_ROW_SWEEPS, RELEASE, POLISH = 4, 2, 4, 1e3
 
 
 def lstsq(c: Chains) -> None:
@@ -57,7 +57,11 @@ class ColumnPhase:
         c.open_guards()
         c.z, c.base, c.clipping = c.zeros(c.m + 2 * c.n), c.x.copy(), c.full(False)
         c.best, c.best_residual, c.best_objective = c.x.copy(), c.full(HUGE), c.full(HUGE)
-        c.estimate, c.objective, c.next_check = c.full(0.0), c.full(0.0), c.sweeps + c.job.check_every
+        c.estimate, c.objective, c.next_check = (
+            c.full(0.0),
+            c.full(0.0),
+            c.sweeps + c.job.check_every,
+        )
         search.open_search(c, c.z)
         self.judge(c.full(True), c.full(False), c.full(True), first=True)
         sweep = 0
@@ -97,7 +101,8 @@ class ColumnPhase:
         c.origin = c.z.copy()
 
         estimate, size = (gain + pull) ** 0.5, norm(c.z[:, : self.measured])
-        expected = forecast(xp, estimate, c.estimate) <= max(job.rtol, c.eps) * c.n**0.5 * size
+        aim = job.rtol / POLISH if self.polishing else job.rtol
+        expected = forecast(xp, estimate, c.estimate) <= max(aim, c.eps) * c.n**0.5 * size
         expected |= size <= xp.maximum(c.tolerance, c.eps * c.objective)
         c.estimate, due = estimate, expected
         if job.check_every:

@@ -27,7 +27,9 @@ def _scramble(xp: Any, value: Array, key: Array, size: int) -> Array:
     mask, highs = U32((1 << bits) - 1), U32((size + (1 << bits) - 1) >> bits)
     high, low = value >> U32(bits), value & mask
     for turn in range(4):
-        noise = ((high if turn % 2 else low) + (key >> U64(10 * turn)).astype(U32)) * U32(0x9E3779B1)
+        noise = ((high if turn % 2 else low) + (key >> U64(10 * turn)).astype(U32)) * U32(
+            0x9E3779B1
+        )
         noise = (noise ^ noise >> U32(15)) * U32(0x85EBCA6B) >> U32(16)
         if turn % 2:
             low = (low ^ noise) & mask

@@ -1,0 +1,98 @@
+"""paper and compare: every method, with many seeds as one batch."""
+
+from __future__ import annotations
+
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.table import Table
+
+from .. import SAG, SAGRK, Result, problems, solve
+from .._checks import number
+from .._methods import BY_NAME, Method
+from . import files
+
+PUBLISHED_SECONDS = {
+    "rk": (50.80, 43.42, 159.17),
+    "sag": (339.29, 48.25, 182.65),
+    "sag-rk": (36.87, 31.35, 116.13),
+    "sag-rk2": (31.95, 26.87, 99.63),
+    "apk": (38.41, 40.43, 156.86),
+}
+
+
+def _race(
+    title: str,
+    system: tuple[Any, Any],
+    methods: Mapping[str, Method],
+    args: Namespace,
+    published: Mapping[str, float],
+    **options: Any,
+) -> dict[str, Result]:
+    seeds = np.arange(int(number("--seeds", args.seeds, positive=True)))
+    headers = ["method", "converged", "median sweeps", "seconds per seed"]
+    table, results = Table(*headers, *["paper's seconds"] * bool(published), title=title), {}
+    options |= {"seed": seeds, "backend": args.backend, "on_failure": "ignore"}
+    for name, method in methods.items():
+        start = time.perf_counter()
+        timed = solve(*system, method=method, **options)
+        seconds = (time.perf_counter() - start) / len(seeds)
+        # Recording a curve costs a pass over A for each point, so it is not timed.
+        results[name] = solve(*system, method=method, history=True, **options)
+        cells = [f"{timed.converged.sum()}/{len(seeds)}", f"{np.median(timed.sweeps):.4g}"]
+        table.add_row(
+            name, *cells, f"{seconds:.3g}", *[str(published.get(name, ""))] * bool(published)
+        )
+    Console().print(table)
+    return results
+
+
+def _draw(panels: dict[str, dict[str, Result]], path: Path) -> None:
+    try:
+        from ..plot import convergence
+    except ImportError as error:
+        print(f"no figure was drawn: {error}", file=sys.stderr)
+        return
+    from matplotlib.figure import Figure
+
+    side = 2 if len(panels) > 1 else 1
+    figure = Figure(figsize=(6 * side, 4.2 * side), layout="constrained")
+    for place, (title, results) in enumerate(panels.items(), 1):
+        convergence(results, figure.add_subplot(side, side, place)).set_title(title)
+    figure.savefig(path, dpi=80)
+    print(f"wrote {path}")
+
+
+def paper(args: Namespace) -> int:
+    systems = {
+        "A1: 500 × 400 Gaussian": problems.gaussian(500, 400)[:2],
+        "A2: 500 × 500, σ = i^−0.75": problems.power_law(500, 500, 0.75)[:2],
+        "A3: 500 × 500, σ = i^−0.9": problems.power_law(500, 500, 0.9)[:2],
+    }
+    steps = {
+        f"sag-rk{'2' * relaxed}, step {step}": SAGRK(step, relaxed)
+        for step in (0.5, 1)
+        for relaxed in (False, True)
+    }
+    title = "Step sizes on A1"
+    panels = {title: _race(title, next(iter(systems.values())), steps, args, {})}
+    for k, (title, system) in enumerate(systems.items()):
+        published = {name: seconds[k] for name, seconds in PUBLISHED_SECONDS.items()}
+        panels[title] = _race(title, system, BY_NAME | {"sag": SAG(step=1)}, args, published)
+    _draw(panels, args.output)
+    return 0
+
+
+def compare(args: Namespace) -> int:
+    A, b = files.read(args.A), files.read_right_hand_sides(args.b)
+    if A.ndim != 2 or b.ndim != 1:
+        raise ValueError(f"compare takes one system, got A {A.shape} and b {b.shape}")
+    options = {"rtol": args.rtol, "max_sweeps": args.max_sweeps}
+    _draw({args.A.name: _race(args.A.name, (A, b), BY_NAME, args, {}, **options)}, args.output)
+    return 0
