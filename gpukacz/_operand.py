@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -13,11 +14,11 @@ from ._arrays import Array, module_of
 class Items(NamedTuple):
     """The distinct values that a chunk of chains needs, stacked along the first axis.
 
-    Chain c reads `values[index[c]]`. With no index it reads `values[c]`, or the only item.
+    Chain c reads `values[choice[c]]`. With no choice it reads `values[c]`, or the only item.
     """
 
     values: Array
-    index: Array | None = None
+    choice: Array | None = None
 
 
 class Operand:
@@ -42,7 +43,7 @@ class Operand:
         if len(self.own) < 2:
             return True
         axes = [(n, step) for n, step in zip(self.own, self.array.strides, strict=False) if n > 1]
-        return all(outer == n * step for (_, outer), (n, step) in zip(axes, axes[1:], strict=False))
+        return all(outer == n * step for (_, outer), (n, step) in itertools.pairwise(axes))
 
     @property
     def item_bytes(self) -> int:

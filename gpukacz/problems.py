@@ -67,7 +67,7 @@ def _shape(batch: int | tuple[int, ...], m: int, n: int) -> tuple[int, ...]:
 
 
 def _normal(rng: np.random.Generator, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    kind = np.dtype(dtype)
+    kind: np.dtype[Any] = np.dtype(dtype)
     if kind.char not in "fdFD":
         raise TypeError(f"dtype must be float32, float64, complex64 or complex128, got {kind}")
     size = int(np.prod(shape, dtype=object)) * kind.itemsize

@@ -33,7 +33,7 @@ FIELDS = [
     *("queue", "grain", "budget", "resume", "stop"),
 ]
 STRUCT = struct.Struct("".join("d" if field in _DOUBLES else "q" for field in FIELDS))
-_ZEROS = dict.fromkeys(FIELDS, 0)
+_ZEROS: dict[str, Any] = dict.fromkeys(FIELDS, 0)
 _KEYS = {name: _operand(name) for name in ("b", "x0", "lo", "hi", "seed", "damp")}
 _KEYS |= {name: _operand(f"{name}.values") for name in ("a", "adjoint")}
 
@@ -131,8 +131,8 @@ class Params:
         self.point(data, values)
         if len(values) > 1:
             self.fields[stride] = values.strides[0] // values.itemsize
-        if items.index is not None:
-            self.point(index, items.index)
+        if items.choice is not None:
+            self.point(index, items.choice)
         if values.ndim == 3:
             self.fields[f"{name}.row_stride"] = values.strides[1] // values.itemsize
 

@@ -8,8 +8,6 @@
 constexpr int kLstsqStrikes = 4, kShortRowSweeps = 2;
 // Fixed columns are reconsidered once they would gain this much more than the free ones.
 constexpr double kRelease = 4;
-// A polish aims this far below rtol: a matrix that needs one hides much error from the gradient.
-constexpr double kPolish = 1e3;
 
 struct LstsqChain {
   static constexpr bool kProjects = true;
@@ -185,8 +183,7 @@ struct LstsqChain {
     // Below a few eps the sweeps only stir rounding noise, so the check may as well come now.
     const double estimate = root(sweep.gain + pull), z_norm = norm_of(c.z(), c.change_at());
     const bool expected =
-        forecast(estimate, s.estimate) <=
-            larger(s.polishing ? p.rtol / kPolish : p.rtol, kEps) * root_n() * z_norm ||
+        forecast(estimate, s.estimate) <= larger(p.rtol, kEps) * root_n() * z_norm ||
         z_norm <= larger<double>(s.system.tolerance, kEps * s.objective);
     s.estimate = estimate;
     if (expected && p.check_every == 0) due |= kJudge | kExpected;

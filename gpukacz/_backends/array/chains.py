@@ -193,7 +193,7 @@ class Chains:
 
     def restart_watch(self, mask: Array, sweeps: Any) -> None:
         self.mark[mask] = HUGE
-        self.marked_at = self.xp.where(mask, sweeps, self.marked_at)
+        self.marked_at: Array = self.xp.where(mask, sweeps, self.marked_at)
 
     def open_guards(self) -> None:
         self.mark, self.marked_at = self.full(HUGE), self.full(0.0)

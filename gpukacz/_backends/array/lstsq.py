@@ -9,7 +9,7 @@ from .chains import HUGE, MARGIN, Chains, forecast, segments
 from .order import SHUFFLE
 from .rows import abs2, norm, usable
 
-STRIKES, SHORT_ROW_SWEEPS, RELEASE, POLISH = 4, 2, 4, 1e3
+STRIKES, SHORT_ROW_SWEEPS, RELEASE = 4, 2, 4
 
 
 def lstsq(c: Chains) -> None:
@@ -101,8 +101,7 @@ class ColumnPhase:
         c.origin = c.z.copy()
 
         estimate, size = (gain + pull) ** 0.5, norm(c.z[:, : self.measured])
-        aim = job.rtol / POLISH if self.polishing else job.rtol
-        expected = forecast(xp, estimate, c.estimate) <= max(aim, c.eps) * c.n**0.5 * size
+        expected = forecast(xp, estimate, c.estimate) <= max(job.rtol, c.eps) * c.n**0.5 * size
         expected |= size <= xp.maximum(c.tolerance, c.eps * c.objective)
         c.estimate, due = estimate, expected
         if job.check_every:

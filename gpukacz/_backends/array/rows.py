@@ -73,7 +73,8 @@ class Rows:
 
     def __init__(self, xp: Any, values: Array, pattern: Pattern | None) -> None:
         self.xp, self.values, self.pattern = xp, values, pattern
-        self.m, self.n = values.shape[1:] if pattern is None else (pattern.m, pattern.n)
+        sides: tuple[int, int] = values.shape[1:] if pattern is None else (pattern.m, pattern.n)
+        self.m, self.n = sides
         self.width = self.n
         if pattern is not None:
             self.starts, self.columns = xp.asarray(pattern.starts), xp.asarray(pattern.columns)
