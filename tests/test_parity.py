@@ -41,6 +41,10 @@ def test_methods_through_refit_switch_and_launches(backend, method, form, split)
     assert len(split[1]) >= 18
 
 
+def test_apk_through_several_refits(backend):
+    agree(backend, *problems.power_law(40, 33, 1.0)[:2], method=APK(interval=1), max_sweeps=10)
+
+
 @pytest.mark.parametrize("n", [1, 31, 33, 257, 1025])
 @pytest.mark.parametrize("method", ["gk", "sag-rk2"])
 def test_sizes(backend, method, n):

@@ -17,7 +17,7 @@ INLINE int leading_zeros(unsigned v) { return __builtin_clz(v); }
 
 // Fetches the start of a range; from there the hardware follows a stream by itself.
 INLINE void prefetch_bytes(const void* start, i64 bytes) {
-  for (i64 k = 0; k < bytes && k < 512; k += 64)
+  for (i64 k = 0; k < bytes && k < 1024; k += 64)
     __builtin_prefetch(static_cast<const char*>(start) + k, 0, 2);
 }
 

@@ -1,9 +1,10 @@
 // Kaczmarz with a diagonal preconditioner s that is fitted to the history:
 //   x += r / (a . s conj(a)) * s * conj(a),  rows drawn in proportion to that denominator.
 //
-// After every `interval` sweeps come two plain sweeps in one order. The first keeps its start
-// and its m step lengths; the second replays it alongside, and so knows for each step u of the
-// first where the iterate went in the next m steps. s is the least-squares fit of s * u to that.
+// After every `interval` sweeps come two sweeps in one shuffled order. The first keeps its start
+// and its m step lengths; the second replays it alongside, and so knows where the iterate went in
+// the m steps after each one. s is the least-squares fit of s * u to that, with u the step that
+// plain Kaczmarz would have taken.
 // Options: alpha, interval. Vectors: s, past, fit, energy. Memory: lengths, two for the weights.
 #pragma once
 
@@ -23,7 +24,7 @@ struct Apk : MethodDefaults {
     return reinterpret_cast<double*>(system.memory(1).data);
   }
 
-  // Negative in a preconditioned sweep, 0 in the recorded one, 1 in the replay.
+  // Negative in a sampled sweep, 0 in the recorded one, 1 in the replay.
   static INLINE int stage(const System& system, i64 sweep) {
     unsigned interval = unsigned(system.p.option[1]);
     return int(unsigned(sweep) % (interval + 2) - interval);
@@ -59,33 +60,37 @@ struct Apk : MethodDefaults {
     bool replay;
     int position;
     Tally tally{};
-    Scalar length{}, past_length{};
+    Scalar length{}, past_length{}, plain_length{};
 
     template <class At, class A>
     INLINE auto terms(At at, A a) const {
-      return pair(a * system.x()(at), abs2(a));
+      return pair(a * system.x()(at), pair(scales(system)(at) * abs2(a), abs2(a)));
     }
-    template <class AnyRow>
-    INLINE void decide(int i, const AnyRow&, Scalar target, Pair<Scalar, Real> sums) {
+    template <class AnyRow, class Sums>
+    INLINE void decide(int i, const AnyRow&, Scalar target, Sums sums) {
       Scalar r = target - sums.first;
-      length = reciprocal(usable(sums.second)) * r;
+      Real scaled_w = usable(sums.second.first);
+      length = reciprocal(scaled_w) * r;
       tally.misfit += abs2(r);
-      if (replay)
+      if (replay) {
         past_length = system.memory(0)(i);
-      else if (Team::rank() == 0)
+        plain_length = scaled_w * reciprocal(usable(sums.second.second)) * past_length;
+      } else if (Team::rank() == 0) {
         system.memory(0).set(i, length);
+      }
       ++position;
     }
     template <class At, class A>
     INLINE void update(At at, A a) {
-      system.x().add(at, length * conjugate(a));
+      auto direction = scales(system)(at) * conjugate(a);
+      system.x().add(at, length * direction);
       if (!replay) return;
-      auto u = past_length * conjugate(a);
       if (position > 1) {
+        auto u = plain_length * conjugate(a);
         fit(system).add(at, real_part(conjugate(u) * (system.x()(at) - past(system)(at))));
         energy(system).add(at, abs2(u));
       }
-      past(system).add(at, u);
+      past(system).add(at, past_length * direction);
     }
     INLINE void release() {}
   };

@@ -122,7 +122,7 @@ class Apk(Preconditioned):
         c.s, c.lengths, c.sound = c.zeros(c.n).real + 1, c.zeros(c.m), c.full(False)
 
     def stage(self, sweep: int) -> int:
-        """Negative in a preconditioned sweep, 0 in the recorded one, 1 in the replay."""
+        """Negative in a sampled sweep, 0 in the recorded one, 1 in the replay."""
         return sweep % (int(self.options[1]) + 2) - int(self.options[1])
 
     def run(self, c: Chains, sweep: int, span: range) -> None:
@@ -132,16 +132,18 @@ class Apk(Preconditioned):
         for position, (i, row) in enumerate(c.visit(c.rows, SHUFFLE, sweep - replay, span)):
             r = c.b[i] - row.dot(c.x)
             c.misfit += abs2(r)
-            length = c.step_length(row, r)[0]
-            row.add(c.x, row.along(length))
+            s = row.get(c.s)
+            scaled_w = usable(self.xp, (s * abs2(row.a)).sum(axis=1))
+            length = reciprocal(self.xp, scaled_w) * r
+            row.add(c.x, s * row.along(length))
             if not replay:
                 c.lengths[i] = length
                 continue
-            u = row.along(c.lengths[i])
+            u = row.along(c.step_length(row, scaled_w * c.lengths[i])[0])
             if span.start + position > 0:
                 row.add(c.fit, (u.conj() * (row.get(c.x) - row.get(c.past))).real)
                 row.add(c.energy, abs2(u))
-            row.add(c.past, u)
+            row.add(c.past, s * row.along(c.lengths[i]))
 
     def end_segment(self, c: Chains, sweep: int, segment: range) -> Array:
         xp = self.xp
