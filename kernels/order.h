@@ -48,13 +48,19 @@ struct Order {
       while (value >= size);
       return value;
     }
-    u64 noise = hash(key, position);
-    if (kind == kUniform) return int((noise >> 32) * size >> 32);
-    double point = double(i64(noise >> 11)) * 0x1p-53 * cumulative[size - 1];
+    if (kind == kUniform) return int((hash(key, position) >> 32) * size >> 32);
+    const double wanted = point(position);
     unsigned first = 0;
-    for (unsigned span = size; span > 1; span -= span / 2)
-      first += cumulative[first + span / 2 - 1] <= point ? span / 2 : 0;
+    for (unsigned span = size; span > 1; span -= span / 2) first = bisect(first, span, wanted);
     return first;
+  }
+
+  // Where a weighted draw falls on the running sum, and one level of the search for it.
+  INLINE double point(int position) const {
+    return double(i64(hash(key, position) >> 11)) * 0x1p-53 * cumulative[size - 1];
+  }
+  INLINE unsigned bisect(unsigned first, unsigned span, double wanted) const {
+    return first + (cumulative[first + span / 2 - 1] <= wanted) * (span / 2);
   }
 };
 

@@ -83,6 +83,10 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
       if (cold)
         for (int ahead = k + kAhead; ahead < smaller(k + kAhead + 4, drawn); ++ahead)
           rows.prefetch(index[ahead]);
+      // A small matrix is soon in cache; the next chain's usually lies right behind it.
+      if (!cold)
+        prefetch_bytes(rows.values + (i64(rows.m) + span.first + done + k) * rows.stride,
+                       4 * row_bytes);
       const Input<Real> a0 = rows.row(index[k]).values, a1 = rows.row(index[k + 1]).values;
       const Input<Real> a2 = rows.row(index[k + 2]).values, a3 = rows.row(index[k + 3]).values;
       Pack d0{}, d1{}, d2{}, d3{}, w0{}, w1{}, w2{}, w3{};

@@ -3,8 +3,18 @@
 
 constexpr int kBatch = 64;
 
-// Fills rows[0, count) for the positions from `first` on; may write up to a whole pack more.
+// Fills rows[0, count) for the positions from `first` on, with count at most two batches. May
+// write up to a whole pack more.
 OUTLINE void draw_rows(const Order& order, int first, int count, int* rows) {
+  if (order.kind == kWeighted) {
+    // Level by level, so that the searches overlap.
+    const Order local = order;
+    double points[2 * kBatch];
+    for (int k = 0; k < count; ++k) points[k] = local.point(first + k), rows[k] = 0;
+    for (unsigned span = local.size; span > 1; span -= span / 2)
+      for (int k = 0; k < count; ++k) rows[k] = local.bisect(rows[k], span, points[k]);
+    return;
+  }
   if (order.kind != kShuffle) {
     for (int k = 0; k < count; ++k) rows[k] = order.row(first + k);
     return;

@@ -17,8 +17,10 @@ INLINE int leading_zeros(unsigned v) { return __builtin_clz(v); }
 
 // Fetches the start of a range; from there the hardware follows a stream by itself.
 INLINE void prefetch_bytes(const void* start, i64 bytes) {
-  for (i64 k = 0; k < bytes && k < 1024; k += 64)
-    __builtin_prefetch(static_cast<const char*>(start) + k, 0, 2);
+  // By cache lines, of which an unaligned row touches one more than its length suggests.
+  const u64 first = reinterpret_cast<u64>(start), end = first + smaller<i64>(bytes, 1024);
+  for (u64 line = first & ~u64(63); line < end; line += 64)
+    __builtin_prefetch(reinterpret_cast<const char*>(line), 0, 2);
 }
 
 // kLanes elements from j on. In a Tail, only `count` of them need exist.
