@@ -49,7 +49,7 @@ class Job:
             depth = max(depth, SHALLOW_DEPTH)
         self.depth = min(depth, max(rank, 1))
         self.segment = max(n, 32)
-        self.patience = 100 + (2 * rank if self.depth else 0)
+        self.patience = 100 + self.recipe.patience * rank
 
     @property
     def least_squares(self) -> bool:

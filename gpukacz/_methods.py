@@ -19,13 +19,14 @@ class Recipe(NamedTuple):
     memory: int = 0  # vectors of length m
     depth: int | None = 0  # of the search history; None lets it deepen
     projects: bool = False  # chains that share A can run side by side
+    patience: int = 0  # sweeps without progress to tolerate, for each dimension
 
     @property
     def kernel(self) -> str:
         return self.name.replace("-", "_")
 
 
-LSTSQ = Recipe("lstsq", vectors=6, depth=None, projects=True)
+LSTSQ = Recipe("lstsq", vectors=6, depth=None, projects=True, patience=2)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class GK:
 
     def _recipe(self) -> Recipe:
         depth = None if self.depth is None else int(self.depth)
-        return Recipe("gk", vectors=2, depth=depth, projects=True)
+        return Recipe("gk", vectors=2, depth=depth, projects=True, patience=2)
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ class SAG:
         number("step", self.step, positive=True)
 
     def _recipe(self) -> Recipe:
-        return Recipe("sag", (self.step, 0), vectors=2, memory=1)
+        # Near its largest stable step, the residual swings for long before it shows a trend.
+        return Recipe("sag", (self.step, 0), vectors=2, memory=1, patience=10)
 
 
 @dataclass(frozen=True)

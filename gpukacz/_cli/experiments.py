@@ -40,6 +40,7 @@ def _race(
     table, results = Table(*headers, *["paper's seconds"] * bool(published), title=title), {}
     options |= {"seed": seeds, "backend": args.backend, "on_failure": "ignore"}
     for name, method in methods.items():
+        solve(*system, method=method, **options | {"max_sweeps": 1})  # loads and compiles
         start = time.perf_counter()
         timed = solve(*system, method=method, **options)
         seconds = (time.perf_counter() - start) / len(seeds)
@@ -64,7 +65,11 @@ def _draw(panels: dict[str, dict[str, Result]], path: Path) -> None:
     side = 2 if len(panels) > 1 else 1
     figure = Figure(figsize=(6 * side, 4.2 * side), layout="constrained")
     for place, (title, results) in enumerate(panels.items(), 1):
-        convergence(results, figure.add_subplot(side, side, place)).set_title(title)
+        axes = convergence(results, figure.add_subplot(side, side, place))
+        axes.set_title(title)
+        # One very slow method may not squeeze all the others against the axis.
+        ends = [float(result.sweeps.max()) for result in results.values()]
+        axes.set_xlim(0, max(1.0, min(1.05 * max(ends), 3 * float(np.median(ends)))))
     figure.savefig(path, dpi=80)
     print(f"wrote {path}")
 

@@ -41,6 +41,14 @@ INLINE Pack load_four(const Real* from) {
 #endif
 }
 
+// Keeps a loaded pack in a register. GCC would load it again for each use, across cache lines.
+INLINE Pack pinned(Pack v) {
+#ifdef __AVX2__
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 template <int kLane>
 INLINE Pack spread(Pack v) {
   return permute(v, v, [](int l) { return (l & ~3) + kLane; });
@@ -59,6 +67,8 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
   const i64 row_bytes = n * i64(sizeof(Real));
   const Real relax = job.relax, shift = job.shift;
   const bool cold = row_bytes * rows.m > (1 << 16);
+  // Long rows are streams that the hardware follows; asking for them too only fills its queues.
+  const bool streams = row_bytes > 2048;
 
   Input<Real> p0{rows.values}, p1 = p0, p2 = p0, p3 = p0;
   Pack t0{}, t1{}, t2{}, t3{};  // the step lengths that are still to be applied along p0..p3
@@ -80,7 +90,7 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
     }
 
     for (int k = 0; k < count; k += 4) {
-      if (cold)
+      if (cold && !streams)
         for (int ahead = k + kAhead; ahead < smaller(k + kAhead + 4, drawn); ++ahead)
           rows.prefetch(index[ahead]);
       // A small matrix is soon in cache; the next chain's usually lies right behind it.
@@ -94,7 +104,7 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
       Team::each(n, [&](auto at) {
         Pack v = x(at) + t0 * p0(at) + t1 * p1(at) + t2 * p2(at) + t3 * p3(at);
         x.set(at, v);
-        Pack r0 = a0(at), r1 = a1(at), r2 = a2(at), r3 = a3(at);
+        Pack r0 = pinned(a0(at)), r1 = pinned(a1(at)), r2 = pinned(a2(at)), r3 = pinned(a3(at));
         d0 += r0 * v, d1 += r1 * v, d2 += r2 * v, d3 += r3 * v;
         w0 += r0 * r0, w1 += r1 * r1, w2 += r2 * r2, w3 += r3 * r3;
         g10 += r1 * r0, g20 += r2 * r0, g30 += r3 * r0;
