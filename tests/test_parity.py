@@ -6,7 +6,8 @@ from emulator.kernel import EmulationError
 from scipy import sparse
 
 import gpukacz
-from gpukacz import APK, RK, Status, lstsq, problems, solve
+from gpukacz import APK, RK, SAGRK, Status, lstsq, problems, solve
+from gpukacz._backends import cpu as cpu_backend
 from gpukacz._backends import cuda, launches
 from gpukacz._methods import BY_NAME
 
@@ -121,3 +122,25 @@ def test_a_wrong_argument_type_is_caught(emulated, monkeypatch):
     monkeypatch.setattr(cuda, "_PARAMS", np.dtype(np.uint64))
     with pytest.raises(EmulationError):
         gpukacz.solve([[1.0]], [1.0], backend="cuda")
+
+
+@pytest.mark.parametrize("simd", ["baseline", "avx2", "avx512"])
+@pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-9), ("F", 1e-3), ("D", 1e-9)])
+def test_every_instruction_set(cpu, monkeypatch, simd, dtype, tolerance):
+    if simd not in cpu_backend._extension().instruction_sets():
+        pytest.skip(f"this processor has no {simd}")
+    monkeypatch.setattr(cpu_backend, "instruction_set", lambda: simd)
+    A, b, _ = problems.gaussian(45, 37, batch=19, dtype=dtype)
+    for matrix in (A, A[0], sparse.csr_array(A[0])):
+        for method in ("gk", RK("shuffle")):
+            agree(cpu, matrix, b, solve, tolerance, method=method, max_sweeps=2)
+        agree(cpu, matrix, b, lstsq, tolerance, max_sweeps=2)
+    agree(cpu, A, b, solve, tolerance, method=SAGRK(relaxed=True), max_sweeps=1)
+
+
+def test_checks_and_curves_follow_check_every(backend):
+    A, b, _ = problems.gaussian(40, 20, batch=2)
+    result = solve(A, b, method="rk", check_every=10, history=True, backend=backend)
+    assert np.all(result.converged) and np.all(result.sweeps % 10 == 0)
+    assert result.history.sweeps[0, :3].tolist() == [0, 10, 20]
+    assert np.array_equal(result.history.residual[:, -1], result.residual)
