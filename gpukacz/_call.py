@@ -64,5 +64,6 @@ class Settings:
             max_sweeps = max(10_000, 20 * min(batch.m, batch.n))
         check_every, history = self.check_every or 0.0, bool(self.history)
         return Job(
-            batch, self.recipe, rtol, self.atol, max_sweeps, check_every, history, self.threads
-        )
+            batch, self.recipe, rtol, self.rtol is None, self.atol,
+            max_sweeps, check_every, history, self.threads,
+        )  # fmt: skip

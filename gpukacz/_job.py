@@ -23,6 +23,7 @@ class Job:
     batch: Batch
     recipe: Recipe
     rtol: float
+    default_rtol: bool
     atol: float
     max_sweeps: float
     check_every: float  # 0 lets the solver decide

@@ -26,7 +26,7 @@ class Recipe(NamedTuple):
         return self.name.replace("-", "_")
 
 
-LSTSQ = Recipe("lstsq", vectors=6, depth=None, projects=True, patience=2)
+LSTSQ = Recipe("lstsq", vectors=8, depth=None, projects=True, patience=2)
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,7 @@ struct Params {
   i64 depth;           // directions that the history search may keep
   i64 segment;         // steps between searches while segments are short
   i64 patience;        // sweeps without progress that are always tolerated
+  i64 default_rtol;    // the caller named none
 
   void* x;
   int* status;

@@ -140,10 +140,7 @@ struct SolveChain {
       if (!system.matrix_is_finite()) {
         status = kNonfiniteInput;
       } else if (s.best == kHuge && !(due & kRetried)) {
-        // x0 is too large to measure; start from the origin instead.
-        clear(system.x(), system.n());
-        system.clip(system.x());
-        copy(system.best(), system.x(), system.n());
+        system.abandon_guess();
         s.due = kJudge | kRetried;
         return;
       }

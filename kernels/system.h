@@ -126,6 +126,13 @@ struct System {
     Team::sync();
   }
 
+  // For an x0 too large to measure: starts from the origin instead.
+  INLINE void abandon_guess() const {
+    clear(x(), n());
+    clip(x());
+    copy(best(), x(), n());
+  }
+
   // Makes x what the caller would get back, should the change of units overflow or underflow.
   INLINE void round_to_output() const {
     Units to_caller = units(-state().x_exponent), back = units(state().x_exponent);

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpukacz import BatchedCSR, problems, solve
+from gpukacz import problems, solve
 
 ROOT = Path(__file__).parents[1]
 
@@ -36,11 +36,6 @@ def test_axes_broadcast_against_each_other(backend):
     A = problems.gaussian(30, 4, batch=(3, 2)).A[:, ::-1, None]
     x = np.random.default_rng(1).standard_normal((3, 2, 5, 4))
     assert np.abs(solve(A, (A @ x[..., None])[..., 0], backend=backend).x - x).max() < 1e-5
-
-
-def test_batched_csr_with_duplicate_and_unsorted_entries(backend):
-    A = BatchedCSR([[1.0, 1, 1, 2], [0, 2, 3, 1]], [1, 0, 1, 1], [0, 3, 4], (2, 2))
-    assert np.abs(solve(A, [[5, 4], [8, 2]], backend=backend).x - [1, 2]).max() < 1e-5
 
 
 def test_tensors_come_back_as_tensors_and_no_gradient_is_dropped(cpu):

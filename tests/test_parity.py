@@ -42,6 +42,13 @@ def test_methods_through_refit_switch_and_launches(backend, method, form, split)
     assert len(split[1]) >= 18
 
 
+@pytest.mark.parametrize("method", BY_NAME)
+def test_methods_in_single_precision_complex(backend, method):
+    A, b, x = problems.gaussian(60, 9, batch=2, dtype="F")
+    assert agree(backend, A, b, solve, 1e-4, method=method, max_sweeps=2).x.dtype == "F"
+    assert np.abs(solve(A, b, method=method, backend=backend).x - x).max() < 1e-3
+
+
 def test_apk_through_several_refits(backend):
     agree(backend, *problems.power_law(40, 33, 1.0)[:2], method=APK(interval=1), max_sweeps=10)
 

@@ -1,8 +1,10 @@
 """Public matrices, judged by LAPACK and by certified values."""
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
+from scipy.optimize import lsq_linear
 
 from gpukacz import Status, lstsq, solve
 
@@ -52,14 +54,39 @@ def test_ragusa16_gets_the_minimum_norm(data, backend):
     assert relative(lstsq(A, b, backend=backend, on_failure="raise").x, reference) <= 1e-7
 
 
-SHORT_OF_TEN = pytest.mark.xfail(strict=True, reason="Longley gets 7 to 8 digits")
-
-
-@pytest.mark.parametrize("name", ["Norris.dat", pytest.param("Longley.dat", marks=SHORT_OF_TEN)])
+@pytest.mark.parametrize("name", ["Norris.dat", "Longley.dat"])
 def test_ten_certified_digits(data, backend, name):
     words = [line.split() for line in (data / name).read_text().splitlines()[:60]]
     certified = [float(w[1]) for w in words if len(w) == 3 and w[0][0] == "B" and w[0][1].isdigit()]
     table = np.loadtxt(data / name, skiprows=60)
     A = np.column_stack([np.ones(len(table)), table[:, 1:]])
-    result = lstsq(A, table[:, 0], rtol=1e-12, backend=backend, on_failure="ignore")
+    seeds = np.arange(50 if backend == "cpu" else 3)
+    result = lstsq(A, table[:, 0], rtol=1e-12, seed=seeds, backend=backend, on_failure="ignore")
     assert np.all(np.abs(result.x / certified - 1) <= 1e-10)
+
+
+@pytest.fixture
+def mpi(data):
+    """The measured complex system, and the same as real equations for a real image."""
+    with h5py.File(data / "mpi_S.mat") as matrix, h5py.File(data / "mpi_b1.mat") as frame:
+        S, u = matrix["S"][:].view(complex).T, frame["b1"][0].view(complex)
+    return S, u, np.vstack([S.real, S.imag]), np.concatenate([u.real, u.imag])
+
+
+def test_mpi_damped_path_has_the_closed_form(mpi, backend):
+    S, u = mpi[:2]
+    damps = np.linalg.norm(S) / 8 * np.array([1e-3, 1e-2, 1e-1])
+    result = lstsq(S, u, damp=damps, backend=backend, on_failure="raise")
+    U, s, Vh = np.linalg.svd(S, full_matrices=False)
+    for x, damp in zip(result.x, damps, strict=True):
+        assert relative(x, Vh.conj().T @ (s / (s**2 + damp**2) * (U.conj().T @ u))) <= 1e-6
+
+
+@pytest.mark.parametrize("fraction", [1e-3, 1e-2, 1e-1])
+def test_mpi_non_negative_image_is_scipys(mpi, backend, fraction):
+    A, b = mpi[2:]
+    damp = fraction * np.linalg.norm(A) / 8
+    result = lstsq(A, b, damp=damp, bounds=(0, None), backend=backend, on_failure="raise")
+    stacked = np.vstack([A, damp * np.eye(64)]), np.concatenate([b, np.zeros(64)])
+    assert relative(result.x, lsq_linear(*stacked, (0, np.inf), "bvls", tol=1e-14).x) <= 1e-6
+    assert result.sweeps < 400

@@ -26,7 +26,7 @@ FIELDS = [
     *_matrix("a"),
     *_matrix("adjoint"),
     *(field for name in ("b", "x0", "lo", "hi", "seed", "damp") for field in _operand(name)),
-    *("chains", "m", "n", "row_work", *_DOUBLES, "depth", "segment", "patience"),
+    *("chains", "m", "n", "row_work", *_DOUBLES, "depth", "segment", "patience", "default_rtol"),
     *("x", "status", "residual", "sweeps", "steps", "curve", "curve_length", "curve_capacity"),
     *("workspace", "worker_bytes", "setup_bytes", "slot_bytes", "slots"),
     *("vectors_at", "memory_at", "history_at", "near_bytes"),
@@ -110,6 +110,7 @@ class Params:
                 "depth": job.depth,
                 "segment": job.segment,
                 "patience": job.patience,
+                "default_rtol": job.default_rtol,
                 "curve_capacity": curve_capacity(job),
                 "adjoint.row_stride": adjoint_stride(batch.m),
             }

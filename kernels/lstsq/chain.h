@@ -3,16 +3,23 @@
 // 1. Column sweeps find a least-squares solution x (columns.h).
 // 2. Row sweeps on A y = 0 from y = x - x0 find the part of it that A cannot see. If y vanishes,
 //    x is the answer. Otherwise x - y has the least norm, and column sweeps polish it.
+// 3. Polishing can stray into the null space again, so both repeat for as long as y shrinks.
+//
+// A small gradient says little about x if A is ill-conditioned. The search finds that out: its
+// moves are then far longer than the sweeps' steps. Such a chain gets one refinement in each
+// column phase, aimed lower by that stretch.
 #pragma once
 
-constexpr int kLstsqStrikes = 4, kShortRowSweeps = 2;
+constexpr int kLstsqStrikes = 4, kShortRowSweeps = 2, kRowPatience = 4;
 // Fixed columns are reconsidered once they would gain this much more than the free ones.
 constexpr double kRelease = 4;
+constexpr double kIllConditioned = 300, kShrinkage = 10;
 
 struct LstsqChain {
   static constexpr bool kProjects = true;
   enum Stage { kColumns, kRows, kResidual, kGradient };
   enum Due { kJudge = 1, kExpected = 2, kRestart = 4 };
+  enum Refinement { kNotYet, kUnderWay, kOver };
 
   struct State {
     SystemState system;
@@ -20,9 +27,9 @@ struct LstsqChain {
     Cursor cursor;
     Watch watch;
     Strikes strikes;
-    Uniform<int> stage, due, clipping, polishing;
+    Uniform<int> stage, due, clipping, refinement;
     Uniform<Real> damp;
-    Uniform<double> sweeps, next_check, estimate, row_gain, x_norm;
+    Uniform<double> sweeps, next_check, estimate, row_gain, x_norm, y_norm, stretch;
     Uniform<double> residual, objective, best_residual, best_objective;
   };
 
@@ -66,9 +73,11 @@ struct LstsqChain {
     if (from == kBadInput || !c.prepare()) return system.finish(kNonfiniteInput, system.x(), 0, 0);
     const int n = system.n();
     s.sweeps = 0;
-    s.polishing = 0;
+    s.y_norm = kHuge;
+    s.stretch = 1;
     s.next_check = p.check_every > 0 ? p.check_every : kHuge;
     copy(c.start(), system.x(), n);
+    if (c.damp > 0) clear(c.start(), n);  // the penalty is on x, whatever x0 is
     clear(c.lengths(), n);
     clear(c.spare(), c.length());
     open_column_phase();
@@ -136,6 +145,7 @@ struct LstsqChain {
     State& s = state();
     s.cursor.restart(system.n(), system.n());
     s.strikes.restart();
+    s.refinement = kNotYet;
     s.best_residual = s.best_objective = kHuge;
     copy(system.best(), system.x(), system.n());
     ask_for_check(kJudge | kRestart);
@@ -144,7 +154,7 @@ struct LstsqChain {
   INLINE void restart_columns() const {
     State& s = state();
     Columns c = columns();
-    c.adopt_x();
+    c.adopt_x(s.refinement == kUnderWay);
     c.search().reset();
     s.clipping = system.bounded();
     if (system.bounded()) ActiveSet{c}.open_clipped_sweep();
@@ -164,7 +174,10 @@ struct LstsqChain {
 
     int due = 0;
     const double pull = system.bounded() && !s.clipping ? ActiveSet{c}.pull() : 0;
-    if (!s.clipping && search.advance(sweep.gain, sweep.steps, true, s.strikes.count))
+    // A refinement exists for the directions that make the gain swing, so its alarm is set high.
+    const bool refining = s.refinement == kUnderWay;
+    if (!s.clipping &&
+        search.advance(sweep.gain, sweep.steps, true, s.strikes.count + 2 * refining))
       due = kJudge | kRestart;
     if (system.bounded()) {
       const ActiveSet set{c};
@@ -178,13 +191,20 @@ struct LstsqChain {
         s.clipping = 1;
       }
     }
+    const auto squares = Team::sum(search.measured, [&](auto at) {
+      return pair(abs2(search.v(at)), abs2(search.v(at) - search.origin(at)));
+    });
+    const double estimate = root(sweep.gain + pull), z_norm = root(double(squares.first));
+    if (!due && !refining && estimate > kIllConditioned * kEps * z_norm)
+      s.stretch = larger<double>(s.stretch, root(double(squares.second)) / estimate);
     copy(search.origin, search.v, search.length);
+    c.aim();
 
     // Below a few eps the sweeps only stir rounding noise, so the check may as well come now.
-    const double estimate = root(sweep.gain + pull), z_norm = norm_of(c.z(), c.change_at());
+    const double goal = p.rtol * (refining ? s.objective / s.stretch : z_norm);
     const bool expected =
-        forecast(estimate, s.estimate) <= larger(p.rtol, kEps) * root_n() * z_norm ||
-        z_norm <= larger<double>(s.system.tolerance, kEps * s.objective);
+        forecast(estimate, s.estimate) <= root_n() * larger(goal, kEps * z_norm) ||
+        (!refining && z_norm <= larger<double>(s.system.tolerance, kEps * s.objective));
     s.estimate = estimate;
     if (expected && p.check_every == 0) due |= kJudge | kExpected;
     if (s.sweeps >= s.next_check) {
@@ -198,18 +218,42 @@ struct LstsqChain {
     ask_for_check(due);
   }
 
-  INLINE void judge(double optimality) const {
+  // The gradient was formed from a rounded residual, which costs a few eps of the tolerance.
+  // With little noise in b, even the rounded minimiser can miss the rest. The default tolerance
+  // allows for that, once a restart has had its chance.
+  INLINE double gradient_tolerance() const {
     const Params& p = system.p;
     State& s = state();
+    const double strict = (p.rtol - 2 * kEps) * s.objective;
+    if (!p.default_rtol || s.strikes.mark == kHuge) return strict;
+    return strict + smaller(kEps / 2 * columns().scaled_x_norm(), p.rtol * s.system.b_norm);
+  }
+
+  INLINE void judge(double optimality) const {
+    State& s = state();
     const double objective = s.objective;
-    // The gradient was formed from a rounded residual, which costs a few eps of the tolerance.
-    const bool converged = objective * kMargin <= s.system.tolerance ||
-                           optimality * kMargin <= (p.rtol - 2 * kEps) * root_n() * objective;
+    if (s.refinement == kUnderWay) {
+      if (!(s.due & (kExpected | kRestart)) && !must_end()) {
+        s.stage = kColumns;
+        return;
+      }
+      s.refinement = kOver;
+      s.due = kJudge | kRestart;
+    }
+    const bool fits = objective * kMargin <= s.system.tolerance;
+    const bool converged = fits || optimality * kMargin <= root_n() * gradient_tolerance();
     // The objective is flat at the optimum, so within rounding the later iterate is the better.
     if (is_finite(objective) && (converged || objective / (1 + 16 * kEps) <= s.best_objective)) {
       s.best_objective = smaller<double>(objective, s.best_objective);
       s.best_residual = s.residual;
       copy(system.best(), system.x(), system.n());
+    }
+    const bool close = converged || ((s.due & kExpected) && optimality * s.stretch <= objective);
+    if (close && !fits && s.refinement == kNotYet && s.stretch > kIllConditioned &&
+        !system.bounded() && !must_end()) {
+      s.refinement = kUnderWay;
+      s.strikes.restart();
+      return restart_columns();
     }
     if (converged && (!system.fixed() || must_end())) {
       if (system.fixed() || !open_row_phase()) finish(kConverged);
@@ -217,10 +261,7 @@ struct LstsqChain {
     }
     if (!is_finite(objective)) {
       if (s.best_objective < kHuge || !(s.due & kRestart)) return finish(kDiverged);
-      // x0 is too large to measure; start from the origin instead.
-      clear(system.x(), system.n());
-      system.clip(system.x());
-      copy(system.best(), system.x(), system.n());
+      system.abandon_guess();
       copy(columns().start(), system.x(), system.n());
       return ask_for_check(kJudge);
     }
@@ -247,16 +288,18 @@ struct LstsqChain {
     State& s = state();
     const Columns c = columns();
     const int n = system.n();
-    if (s.polishing || system.bounded() || system.m() == 0) return false;
+    if (system.bounded() || system.m() == 0) return false;
     // Damping makes the answer unique, but only the test above sees to that, and it is blind to
     // a penalty this light.
     double mean_w = sum_indices(n, [&](int j) { return system.weights()[j]; }) / larger(n, 1);
     if (double(c.damp) * c.damp > p.rtol * mean_w) return false;
     Vector<Scalar> y = c.z(), x = system.x();
-    Team::each(n, [&](auto at) { y.set(at, c.damp > 0 ? x(at) : x(at) - c.start()(at)); });
+    Team::each(n, [&](auto at) { y.set(at, x(at) - c.start()(at)); });
     Team::sync();
     s.x_norm = norm_of(x, n);
-    if (y_has_vanished()) return false;
+    const double y_norm = norm_of(y, n);
+    if (y_has_vanished() || y_norm > s.y_norm / kShrinkage) return false;
+    s.y_norm = y_norm;
     if (must_end()) {
       finish(status_at_end());
       return true;
@@ -291,6 +334,8 @@ struct LstsqChain {
       s.row_gain = 0;
       in_null_space = seen <= larger(p.rtol / 100, 2 * kEps) * norm_of(y, n);
       in_null_space |= s.watch.stalled(seen, double(s.cursor.sweep), p.patience);
+      // At full depth the search should have ended long ago; what is left is rounding.
+      in_null_space |= p.depth >= smaller(m, n) && s.cursor.sweep >= kRowPatience * p.patience;
     }
     if (!in_null_space &&
         search.advance(segment.gain, segment.steps, segment.whole_sweep, s.strikes.count))
@@ -300,7 +345,7 @@ struct LstsqChain {
     if (y_has_vanished()) return finish(kConverged);
     if (in_null_space) {
       Team::each(n, [&](auto at) { system.x().add(at, -y(at)); });
-      s.polishing = 1;
+      copy(columns().start(), system.x(), n);
       open_column_phase();
     } else if (must_end()) {
       finish(status_at_end());

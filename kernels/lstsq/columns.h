@@ -1,9 +1,12 @@
-// The state of a column sweep: Kaczmarz on [A; damp I]^H z = 0, starting from z = [b - A x; -damp
-// x]. z tends to the least-squares residual, and the step lengths add up to the change in x.
+// The state of a column sweep: Kaczmarz on [A; damp I]^H z = 0, from z = [b - A x; -damp x].
+// z tends to the least-squares residual, and the step lengths add up to the change in x.
 //
 // The searched vector is [z | z's damping part, if any | change in x]. x itself is base + change,
 // so that a small change keeps all its digits.
-// Vectors: base, lengths, gradient, start, and with bounds least, most.
+//
+// A refinement sweeps the change in z instead, from 0, towards [A; damp I]^H z = offset, the
+// measured gradient. Its rounding errors are then relative to that change, not to the residual.
+// Vectors: base, lengths, gradient, start, least, most, offset, targets.
 // Memory: the searched vector, origin, anchor, spare, each of that length.
 #pragma once
 
@@ -32,6 +35,8 @@ struct Columns {
   INLINE Vector<Scalar> start() const { return system.vector(3); }
   INLINE Vector<Scalar> least() const { return system.vector(4); }
   INLINE Vector<Scalar> most() const { return system.vector(5); }
+  INLINE Vector<Scalar> offset() const { return system.vector(6); }
+  INLINE Vector<Scalar> targets() const { return system.vector(7); }
 
   INLINE double weight(int j) const { return system.weights()[j] + double(damp) * damp; }
 
@@ -76,10 +81,17 @@ struct Columns {
   }
 
   INLINE Projection projection() const {
-    Projection job{
-        z(), {damped() ? damping(z()).data : base().data, -damp}, 1, damp * damp, lengths()};
+    Projection job{z(), {targets().data, 1}, 1, damp * damp, lengths()};
     if (system.bounded()) job.least = least(), job.most = most();
     return job;
+  }
+
+  // A sweep meets each entry of the damping part once, so those can move to the right-hand side.
+  INLINE void aim() const {
+    Team::each(system.n(), [&](auto at) {
+      targets().set(at, damped() ? offset()(at) - damp * damping(z())(at) : offset()(at));
+    });
+    Team::sync();
   }
 
   // Brings the two short parts of z up to date with the sweep that has just ended.
@@ -98,14 +110,22 @@ struct Columns {
     system.clip(system.x());
   }
 
-  // Starts afresh from x, whose residual is in `spare`.
-  INLINE void adopt_x() const {
+  // Starts afresh from x, whose residual is in `spare`, and whose gradient a refinement needs.
+  INLINE void adopt_x(bool refining) const {
+    const int n = system.n();
     clear(z(), length());
-    for_indices(system.m(), [&](int i) { z().set(i, spare()(i)); });
-    copy(base(), system.x(), system.n());
-    if (damped())
-      Team::each(system.n(), [&](auto at) { damping(z()).set(at, -damp * base()(at)); });
-    Team::sync();
+    copy(base(), system.x(), n);
+    for_indices(n, [&](int j) { offset().set(j, refining ? gradient()(j) : Scalar{}); });
+    if (!refining) {
+      for_indices(system.m(), [&](int i) { z().set(i, spare()(i)); });
+      if (damped()) Team::each(n, [&](auto at) { damping(z()).set(at, -damp * base()(at)); });
+    }
+    aim();
+  }
+
+  // The norm of x with each entry multiplied by its column's norm.
+  INLINE double scaled_x_norm() const {
+    return root(sum_indices(system.n(), [&](int j) { return weight(j) * wide_abs2(system.x()(j)); }));
   }
 
   // The norm of the column-normalised gradient. `gradient` holds damp^2 x - A^H (b - A x).

@@ -9,16 +9,18 @@ from .chains import HUGE, MARGIN, Chains, forecast, segments
 from .order import SHUFFLE
 from .rows import abs2, norm, usable
 
-STRIKES, SHORT_ROW_SWEEPS, RELEASE = 4, 2, 4
+STRIKES, SHORT_ROW_SWEEPS, ROW_PATIENCE, RELEASE = 4, 2, 4, 4
+ILL_CONDITIONED, SHRINKAGE = 300, 10
 
 
 def lstsq(c: Chains) -> None:
     c.adjoint = c.rows.adjoint()
     c.weights = c.adjoint.weights(c.item)
-    c.start = c.x.copy()
-    solved = ColumnPhase(c, polishing=False).run()
-    if len(solved) and len(corrected := _row_phase(solved)):
-        ColumnPhase(corrected, polishing=True).run()
+    c.start = c.xp.where(c.damp[:, None] > 0, 0, c.x)
+    c.stretch, c.y_norm = c.full(1.0), c.full(HUGE)
+    while len(c) and len(c := ColumnPhase(c).run()):
+        c = _row_phase(c)
+        c.start = c.x.copy()
 
 
 def _must_end(c: Chains) -> tuple[Array, Array]:
@@ -29,13 +31,15 @@ def _must_end(c: Chains) -> tuple[Array, Array]:
 class Waiting:
     """Collects chains as they leave a phase, so that they start the next one together."""
 
+    CARRIED = ("x", "best", "best_residual", "steps", "sweeps", "next_point", "last_point", "stretch")
+
     def __init__(self, c: Chains) -> None:
         self.all, self.arrived = c.subset(c.full(True)), c.full(False)
 
     def take(self, c: Chains, mask: Array) -> None:
         at = c.xp.searchsorted(self.all.id, c.id[mask])
         self.arrived[at] = True
-        for name in ("x", "best", "best_residual", "steps", "sweeps", "next_point", "last_point"):
+        for name in self.CARRIED:
             getattr(self.all, name)[at] = getattr(c, name)[mask]
         c.drop(mask)
 
@@ -46,8 +50,8 @@ class Waiting:
 class ColumnPhase:
     """`c.z` is [residual | its damping part | change in x], and x is `c.base` plus that change."""
 
-    def __init__(self, c: Chains, polishing: bool) -> None:
-        self.c, self.xp, self.polishing, self.waiting = c, c.xp, polishing, Waiting(c)
+    def __init__(self, c: Chains) -> None:
+        self.c, self.xp, self.waiting = c, c.xp, Waiting(c)
         self.damping, self.change = slice(c.m, c.m + c.n), slice(c.m + c.n, None)
         self.measured = c.m + c.n
 
@@ -57,11 +61,9 @@ class ColumnPhase:
         c.open_guards()
         c.z, c.base, c.clipping = c.zeros(c.m + 2 * c.n), c.x.copy(), c.full(False)
         c.best, c.best_residual, c.best_objective = c.x.copy(), c.full(HUGE), c.full(HUGE)
-        c.estimate, c.objective, c.next_check = (
-            c.full(0.0),
-            c.full(0.0),
-            c.sweeps + c.job.check_every,
-        )
+        c.estimate, c.objective = c.full(0.0), c.full(0.0)
+        c.next_check = c.sweeps + c.job.check_every
+        c.offset, c.refining, c.refined = c.zeros(c.n), c.full(False), c.full(False)
         search.open_search(c, c.z)
         self.judge(c.full(True), c.full(False), c.full(True), first=True)
         sweep = 0
@@ -80,7 +82,7 @@ class ColumnPhase:
             least = xp.where(clipping, c.base - c.hi, -room)
             most = xp.where(clipping, c.base - c.lo, room)
         for j, column in c.visit(c.adjoint, SHUFFLE, sweep, range(c.n)):
-            r = -c.damp * damping[j] - column.dot(residual)
+            r = c.offset[j] - c.damp * damping[j] - column.dot(residual)
             wanted[j], w = c.step_length(column, r, c.damp**2)
             taken[j] = length = xp.clip(wanted[j], least[j], most[j]) if c.bounded else wanted[j]
             column.add(residual, column.along(length))
@@ -88,7 +90,7 @@ class ColumnPhase:
         c.sweeps = c.sweeps + 1
         c.z[:, self.damping] += c.damp[:, None] * taken
         c.z[:, self.change] -= taken
-        restart = search.advance(c, c.z, self.measured, gain, c.n, True, ~c.clipping)
+        restart = search.advance(c, c.z, self.measured, gain, c.n, True, ~c.clipping, 2 * c.refining)
         if c.bounded:
             inward = xp.where(wanted > 0, c.base > c.lo, c.base < c.hi) & ~free & ~clipping
             pull = (inward * (c.weights + c.damp[:, None] ** 2) * wanted**2).sum(axis=1)
@@ -98,11 +100,14 @@ class ColumnPhase:
             search.reset_search(c, c.z, changed)
             c.clipping = ~changed & (pull > RELEASE * gain)
             self.rebase(c.clipping, c.base + c.z[:, self.change])
-        c.origin = c.z.copy()
-
         estimate, size = (gain + pull) ** 0.5, norm(c.z[:, : self.measured])
-        expected = forecast(xp, estimate, c.estimate) <= max(job.rtol, c.eps) * c.n**0.5 * size
-        expected |= size <= xp.maximum(c.tolerance, c.eps * c.objective)
+        telling = ~restart & ~c.refining & (estimate > ILL_CONDITIONED * c.eps * size)
+        stretch = norm((c.z - c.origin)[:, : self.measured]) / estimate
+        c.stretch, c.origin = xp.fmax(c.stretch, xp.where(telling, stretch, 1)), c.z.copy()
+
+        goal = xp.maximum(job.rtol * xp.where(c.refining, c.objective / c.stretch, size), c.eps * size)
+        expected = forecast(xp, estimate, c.estimate) <= c.n**0.5 * goal
+        expected |= ~c.refining & (size <= xp.maximum(c.tolerance, c.eps * c.objective))
         c.estimate, due = estimate, expected
         if job.check_every:
             due = c.sweeps >= c.next_check
@@ -135,7 +140,8 @@ class ColumnPhase:
             self.rebase(crossed, xp.where(clip_all | (overshoot >= worst), end, short))
         return crossed
 
-    def optimality(self, mask: Array, residual: Array) -> Array:
+    def optimality(self, mask: Array, residual: Array) -> tuple[Array, Array]:
+        """The norm of the column-normalised gradient, and the gradient."""
         c, xp = self.c, self.xp
         g, penalty = c.zeros(c.n), c.damp[:, None] ** 2
         g[mask] = c.adjoint.residual(c.item[mask], residual[mask], (penalty * c.x)[mask])
@@ -143,7 +149,14 @@ class ColumnPhase:
             g = xp.where(xp.where(g > 0, c.x <= c.lo, c.x >= c.hi), 0, g)
         w = c.weights + penalty
         terms = xp.where(usable(xp, w.astype(c.real)) > 0, abs2(g / w**0.5), HUGE)
-        return xp.where(g == 0, 0, terms).sum(axis=1) ** 0.5
+        return xp.where(g == 0, 0, terms).sum(axis=1) ** 0.5, g
+
+    def gradient_tolerance(self, objective: Array) -> Array:
+        c, xp, rtol = self.c, self.xp, self.c.job.rtol
+        scaled_x = norm((c.weights + c.damp[:, None] ** 2) ** 0.5 * c.x)
+        rounding = xp.minimum(c.eps / 2 * scaled_x, rtol * c.b_norm)
+        allowed = (c.strike_mark < HUGE) & c.job.default_rtol
+        return (rtol - 2 * c.eps) * objective + xp.where(allowed, rounding, 0)
 
     def judge(self, due: Array, expected: Array, restart: Array, first: bool) -> None:
         c, xp, job, observed = self.c, self.xp, self.c.job, self.c.wants_point()
@@ -154,17 +167,23 @@ class ColumnPhase:
         c.record(due | observed if job.check_every else observed, size)
         objective = xp.hypot(size, norm(c.damp[:, None] * c.x))
         c.objective[due] = objective[due]
-        optimality, scale = self.optimality(due, residual), c.n**0.5 * objective
+        (optimality, gradient), scale = self.optimality(due, residual), c.n**0.5 * objective
         finite, (ending, end_status) = xp.isfinite(objective), _must_end(c)
-        converged = objective * MARGIN <= c.tolerance
-        converged |= finite & (optimality * MARGIN <= (job.rtol - 2 * c.eps) * scale)
+        due = due & (~c.refining | expected | restart | ending)
+        restart, c.refining = restart | (due & c.refining), c.refining & ~due
+        fits = objective * MARGIN <= c.tolerance
+        optimal = optimality * MARGIN <= c.n**0.5 * self.gradient_tolerance(objective)
+        converged = fits | (finite & optimal)
         better = due & finite & (converged | (objective / (1 + 16 * c.eps) <= c.best_objective))
         c.best[better], c.best_residual[better] = c.x[better], size[better]
         c.best_objective[better] = xp.minimum(objective, c.best_objective)[better]
-        converged &= due & (ending | (not job.fixed_length))
+        close = converged | (expected & (optimality * c.stretch <= objective))
+        refine = due & close & ~fits & ~c.refined & ~ending & (c.stretch > ILL_CONDITIONED)
+        refine &= not c.bounded
+        converged &= due & ~refine & (ending | (not job.fixed_length))
 
         near_miss = (optimality < c.estimate) & (c.estimate > c.eps * scale)
-        restart = due & (restart | (expected & ~near_miss))
+        restart = due & ~refine & (restart | (expected & ~near_miss))
         struck = c.struck_out(restart & (not first), optimality, STRIKES) & (not job.fixed_length)
         status = c.full(-1)
         status[struck | (c.n == 0)] = int(Status.STALLED)
@@ -173,22 +192,27 @@ class ColumnPhase:
         status[converged] = int(Status.CONVERGED)
 
         fresh = xp.concatenate([residual, -c.damp[:, None] * c.x, 0 * c.x], axis=1)
-        c.z[restart], c.base[restart] = fresh[restart], c.x[restart]
+        c.z[restart], c.offset[restart] = fresh[restart], 0
+        c.z[refine], c.offset[refine] = 0, gradient[refine]
+        c.strike_mark[refine], c.strikes[refine] = HUGE, 0
+        c.refining, c.refined, restart = c.refining | refine, c.refined | refine, restart | refine
+        c.base[restart] = c.x[restart]
         c.clipping[restart], c.estimate[restart] = c.bounded, 0
         search.reset_search(c, c.z, restart)
         c.restart_watch(restart, c.sweeps)
 
         light = c.damp**2 <= job.rtol * c.weights.sum(axis=1) / max(c.n, 1)
-        unique = self.polishing or c.bounded or job.fixed_length or c.m == 0
-        onward = converged & light & (not unique)
+        unique = c.bounded or job.fixed_length or c.m == 0
+        onward = converged & light & (norm(c.x - c.start) <= c.y_norm / SHRINKAGE) & (not unique)
         self.waiting.take(c, onward)
         c.finish((status >= 0)[~onward], status[~onward])
 
 
 def _row_phase(c: Chains) -> Chains:
     """Returns the chains that had a part in A's null space, with that part removed."""
-    xp, job, waiting = c.xp, c.job, Waiting(c)
-    c.y = xp.where(c.damp[:, None] > 0, c.x, c.x - c.start)
+    c.y = c.x - c.start
+    c.y_norm = norm(c.y)
+    job, waiting = c.job, Waiting(c)
     c.negligible, c.row_gain = max(job.rtol, 4 * c.eps) * norm(c.x), c.full(0.0)
     c.null = c.full(False)
     c.open_guards()
@@ -208,6 +232,7 @@ def _row_phase(c: Chains) -> Chains:
             seen, c.row_gain = (c.row_gain * c.n / c.m) ** 0.5, c.full(0.0)
             c.null = seen <= max(job.rtol / 100, 2 * c.eps) * norm(c.y)
             c.null |= c.stalled(c.full(True), seen, sweep + 1)
+            c.null |= job.depth >= min(c.m, c.n) and sweep + 1 >= ROW_PATIENCE * job.patience
         retreated = search.advance(c, c.y, c.n, gain, steps, steps == c.m, ~c.null)
         c.null |= c.struck_out(retreated, c.mark, STRIKES)
         c.origin = c.y.copy()

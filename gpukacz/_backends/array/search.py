@@ -25,11 +25,18 @@ def reset_search(c: Chains, v: Array, mask: Array) -> None:
 
 
 def advance(
-    c: Chains, v: Array, measured: int, gain: Array, steps: int, whole_sweep: bool, active: Array
+    c: Chains,
+    v: Array,
+    measured: int,
+    gain: Array,
+    steps: int,
+    whole_sweep: bool,
+    active: Array,
+    lenience: Array = 0,
 ) -> Array:
     """Moves v in place, and returns which chains went back to their anchor."""
     xp, level = c.xp, gain / steps
-    alarmed = active & ~(level / (FIRST_ALARM * ALARM_GROWTH**c.strikes) <= c.lowest)
+    alarmed = active & ~(level / (FIRST_ALARM * ALARM_GROWTH ** (c.strikes + lenience)) <= c.lowest)
     retreat = alarmed & (~xp.isfinite(level) | whole_sweep)
     v[retreat] = c.anchor[retreat]
     lower = alarmed | (active & (level < c.lowest))

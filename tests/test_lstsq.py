@@ -1,0 +1,64 @@
+"""Least squares, judged by LAPACK and SciPy."""
+
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear
+
+from gpukacz import Status, lstsq, problems
+
+
+def close(x, reference, tolerance):
+    return np.linalg.norm(x - reference) <= tolerance * np.linalg.norm(reference)
+
+
+@pytest.mark.parametrize("dtype", ["d", "D"])
+@pytest.mark.parametrize("m, n, rank", [(30, 9, 9), (30, 9, 5), (9, 30, 9), (12, 20, 6)])
+def test_minimum_norm(backend, dtype, m, n, rank):
+    A = problems.gaussian(m, rank, dtype=dtype).A @ problems.gaussian(rank, n, dtype=dtype).A
+    b = problems.gaussian(1, m, seed=1, dtype=dtype).A[0]
+    result = lstsq(A, b, backend=backend, on_failure="raise")
+    assert close(result.x, np.linalg.lstsq(A, b, rcond=None)[0], 1e-7)
+
+
+def test_minimum_norm_with_columns_of_very_different_size(backend):
+    A, b, _ = problems.gaussian(12, 24)
+    A *= np.logspace(0, -8, 24)
+    result = lstsq(A, b, backend=backend, on_failure="raise")
+    assert close(result.x, np.linalg.lstsq(A, b, rcond=None)[0], 1e-6)
+
+
+@pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-7), ("F", 1e-3), ("D", 1e-7)])
+@pytest.mark.parametrize("m, n", [(30, 9), (9, 30)])
+def test_a_damped_path_ignores_x0(backend, dtype, tolerance, m, n):
+    A, b, x = problems.gaussian(m, n, dtype=dtype, noise=0.1)
+    damps = [0.3, 1, 10]
+    result = lstsq(A, b, damp=damps, x0=5 * x, backend=backend, on_failure="raise")
+    A = A.astype(complex)
+    for answer, damp in zip(result.x, damps, strict=True):
+        closed_form = np.linalg.solve(A.conj().T @ A + damp**2 * np.eye(n), A.conj().T @ b)
+        assert close(answer, closed_form, tolerance)
+
+
+@pytest.mark.parametrize("alpha", [0, 2])
+def test_bounds_give_the_true_minimiser(backend, alpha):
+    A, b, _ = problems.power_law(40, 15, alpha, batch=4, noise=0.2)
+    lo, hi = np.where(np.arange(15) % 3, -0.2, -np.inf), 0.5
+    result = lstsq(A, b, bounds=(lo, hi), backend=backend, on_failure="raise")
+    for matrix, rhs, answer in zip(A, b, result.x, strict=True):
+        assert close(answer, lsq_linear(matrix, rhs, (lo, hi), "bvls", tol=1e-14).x, 1e-6)
+
+
+def test_only_the_default_tolerance_allows_for_the_rounding_of_x(backend):
+    A, b, _ = problems.gaussian(60, 8, dtype="f", noise=1e-4)
+    exact = np.linalg.lstsq(A.astype(float), b, rcond=None)[0]
+    assert close(lstsq(A, b, backend=backend, on_failure="raise").x, exact, 1e-6)
+    assert lstsq(A, b, rtol=1e-5, backend=backend, on_failure="ignore").status == Status.STALLED
+
+
+@pytest.mark.parametrize("options", [{}, {"check_every": 3}, {"damp": 1e-6}])
+def test_ill_conditioned_fits_are_refined(backend, options):
+    t = np.linspace(0, 1, 40)
+    A, b = np.vander(t, 8), np.exp(t) + 0.01 * np.cos(40 * t)
+    stacked = np.vstack([A, options.get("damp", 0) * np.eye(8)]), np.pad(b, (0, 8))
+    result = lstsq(A, b, backend=backend, on_failure="raise", **options)
+    assert close(result.x, np.linalg.lstsq(*stacked, rcond=None)[0], 1e-8)
