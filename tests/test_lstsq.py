@@ -24,7 +24,7 @@ def test_minimum_norm_with_columns_of_very_different_size(backend):
     A, b, _ = problems.gaussian(12, 24)
     A *= np.logspace(0, -8, 24)
     result = lstsq(A, b, backend=backend, on_failure="raise")
-    assert close(result.x, np.linalg.lstsq(A, b, rcond=None)[0], 1e-6)
+    assert close(result.x, np.linalg.lstsq(A, b, rcond=None)[0], 1e-7)
 
 
 @pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-7), ("F", 1e-3), ("D", 1e-7)])

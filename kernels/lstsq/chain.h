@@ -3,7 +3,7 @@
 // 1. Column sweeps find a least-squares solution x (columns.h).
 // 2. Row sweeps on A y = 0 from y = x - x0 find the part of it that A cannot see. If y vanishes,
 //    x is the answer. Otherwise x - y has the least norm, and column sweeps polish it.
-// 3. Polishing can stray into the null space again, so both repeat for as long as y shrinks.
+// 3. Those two leave errors in proportion to y, so they repeat for as long as it shrinks tenfold.
 //
 // A small gradient says little about x if A is ill-conditioned. The search finds that out: its
 // moves are then far longer than the sweeps' steps. Such a chain gets one refinement in each
@@ -13,7 +13,7 @@
 constexpr int kLstsqStrikes = 4, kShortRowSweeps = 2, kRowPatience = 4;
 // Fixed columns are reconsidered once they would gain this much more than the free ones.
 constexpr double kRelease = 4;
-constexpr double kIllConditioned = 300, kShrinkage = 10;
+constexpr double kIllConditioned = 300, kShrinkage = 10, kDriftShare = 4;
 
 struct LstsqChain {
   static constexpr bool kProjects = true;
@@ -129,6 +129,7 @@ struct LstsqChain {
   INLINE int status_at_end() const {
     return state().sweeps >= system.p.max_sweeps ? kMaxSweeps : kStopped;
   }
+  INLINE bool restarted() const { return state().strikes.mark < kHuge; }
   INLINE double root_n() const { return root(double(system.n())); }
 
   INLINE void finish(int status) const {
@@ -201,9 +202,10 @@ struct LstsqChain {
     c.aim();
 
     // Below a few eps the sweeps only stir rounding noise, so the check may as well come now.
-    const double goal = p.rtol * (refining ? s.objective / s.stretch : z_norm);
+    // After a restart the aim is lower, which leaves room for the drift that caused it.
+    const double aim = refining ? s.objective / s.stretch : restarted() ? z_norm / kDriftShare : z_norm;
     const bool expected =
-        forecast(estimate, s.estimate) <= root_n() * larger(goal, kEps * z_norm) ||
+        forecast(estimate, s.estimate) <= root_n() * larger(p.rtol * aim, kEps * z_norm) ||
         (!refining && z_norm <= larger<double>(s.system.tolerance, kEps * s.objective));
     s.estimate = estimate;
     if (expected && p.check_every == 0) due |= kJudge | kExpected;
@@ -225,7 +227,7 @@ struct LstsqChain {
     const Params& p = system.p;
     State& s = state();
     const double strict = (p.rtol - 2 * kEps) * s.objective;
-    if (!p.default_rtol || s.strikes.mark == kHuge) return strict;
+    if (!p.default_rtol || !restarted()) return strict;
     return strict + smaller(kEps / 2 * columns().scaled_x_norm(), p.rtol * s.system.b_norm);
   }
 
@@ -267,10 +269,10 @@ struct LstsqChain {
     }
     if (must_end() || system.n() == 0) return finish(must_end() ? status_at_end() : kStalled);
 
-    // A near miss keeps its history. Otherwise z has drifted from the true residual.
+    // A miss keeps its history, unless z has drifted from the true residual or is as good as it gets.
     const bool first = s.cursor.sweep == 0;
-    const bool drifted = (s.due & kExpected) &&
-                         !(optimality < s.estimate && s.estimate > kEps * root_n() * objective);
+    const bool drifted = (s.due & kExpected) && !(kDriftShare * columns().drift() < optimality &&
+                                                  s.estimate > kEps * root_n() * objective);
     if (!first && !drifted && !(s.due & kRestart)) {
       s.stage = kColumns;
       return;
@@ -345,7 +347,6 @@ struct LstsqChain {
     if (y_has_vanished()) return finish(kConverged);
     if (in_null_space) {
       Team::each(n, [&](auto at) { system.x().add(at, -y(at)); });
-      copy(columns().start(), system.x(), n);
       open_column_phase();
     } else if (must_end()) {
       finish(status_at_end());

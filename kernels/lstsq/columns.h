@@ -123,6 +123,11 @@ struct Columns {
     aim();
   }
 
+  // How far z is from the measured residual in `spare`.
+  INLINE double drift() const {
+    return root(sum_indices(system.m(), [&](int i) { return wide_abs2(z()(i) - spare()(i)); }));
+  }
+
   // The norm of x with each entry multiplied by its column's norm.
   INLINE double scaled_x_norm() const {
     return root(sum_indices(system.n(), [&](int j) { return weight(j) * wide_abs2(system.x()(j)); }));

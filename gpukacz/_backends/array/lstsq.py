@@ -10,7 +10,7 @@ from .order import SHUFFLE
 from .rows import abs2, norm, usable
 
 STRIKES, SHORT_ROW_SWEEPS, ROW_PATIENCE, RELEASE = 4, 2, 4, 4
-ILL_CONDITIONED, SHRINKAGE = 300, 10
+ILL_CONDITIONED, SHRINKAGE, DRIFT_SHARE = 300, 10, 4
 
 
 def lstsq(c: Chains) -> None:
@@ -20,7 +20,6 @@ def lstsq(c: Chains) -> None:
     c.stretch, c.y_norm = c.full(1.0), c.full(HUGE)
     while len(c) and len(c := ColumnPhase(c).run()):
         c = _row_phase(c)
-        c.start = c.x.copy()
 
 
 def _must_end(c: Chains) -> tuple[Array, Array]:
@@ -105,7 +104,9 @@ class ColumnPhase:
         stretch = norm((c.z - c.origin)[:, : self.measured]) / estimate
         c.stretch, c.origin = xp.fmax(c.stretch, xp.where(telling, stretch, 1)), c.z.copy()
 
-        goal = xp.maximum(job.rtol * xp.where(c.refining, c.objective / c.stretch, size), c.eps * size)
+        aim = xp.where(c.strike_mark < HUGE, size / DRIFT_SHARE, size)
+        aim = xp.where(c.refining, c.objective / c.stretch, aim)
+        goal = xp.maximum(job.rtol * aim, c.eps * size)
         expected = forecast(xp, estimate, c.estimate) <= c.n**0.5 * goal
         expected |= ~c.refining & (size <= xp.maximum(c.tolerance, c.eps * c.objective))
         c.estimate, due = estimate, expected
@@ -182,7 +183,8 @@ class ColumnPhase:
         refine &= not c.bounded
         converged &= due & ~refine & (ending | (not job.fixed_length))
 
-        near_miss = (optimality < c.estimate) & (c.estimate > c.eps * scale)
+        drift = norm(c.z[:, : c.m] - residual)
+        near_miss = (DRIFT_SHARE * drift < optimality) & (c.estimate > c.eps * scale)
         restart = due & ~refine & (restart | (expected & ~near_miss))
         struck = c.struck_out(restart & (not first), optimality, STRIKES) & (not job.fixed_length)
         status = c.full(-1)
