@@ -1,0 +1,23 @@
+"""Warm timing, shared by the benchmarks."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+
+def race(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, tuple[float, Any]]:
+    """Each call's best time and its answer. They take turns, so a slow spell meets them all."""
+    results = {name: (float("inf"), call()) for name, call in calls.items()}
+    for _ in range(repeats):
+        for name, call in calls.items():
+            time.sleep(0.05)  # lets the last contender's spinning threads go to sleep
+            start = time.perf_counter()
+            answer = call()
+            results[name] = min(results[name][0], time.perf_counter() - start), answer
+    return results
+
+
+def timed(call: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    return race({"": call}, repeats)[""]
