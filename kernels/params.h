@@ -54,6 +54,7 @@ struct Params {
   // The *_at fields are byte offsets in a slot; a GPU holds the first near_bytes on chip.
   char* workspace;
   i64 worker_bytes, setup_bytes, slot_bytes, slots;
+  i64 stacked;  // the slots' chains bring their own matrices (cpu/stack.h)
   i64 vectors_at, memory_at, history_at, near_bytes;
 
   Queue* queue;

@@ -7,7 +7,7 @@
 #pragma once
 
 constexpr double kFirstAlarm = 1e4, kAlarmGrowth = 1e3;
-constexpr Real kIndependent = 64 * Limits<Real>::eps;
+constexpr Real kIndependent = 64 * Limits<Real>::eps, kMostlyKept = Real(0.1);
 
 struct SearchState {
   Uniform<int> kept, newest;
@@ -57,12 +57,12 @@ struct Search {
     return false;
   }
 
- private:
   INLINE Vector<Real> direction(int age) const {
     int place = s.newest - age;
     return {directions + (place < 0 ? place + depth + 1 : place) * padded(length)};
   }
 
+ private:
   INLINE Real squared(Vector<Real> q) const {
     return Team::sum(measured, [&](auto at) { return abs2(q(at)); });
   }
@@ -96,7 +96,7 @@ struct Search {
     ROLLED for (int round = 0; round < 2 && s.kept > 0; ++round) {
       orthogonalise(q);
       qq = squared(q);
-      if (qq > Real(0.1) * dd) break;
+      if (qq > kMostlyKept * dd) break;
     }
     if (!(qq > kIndependent * dd && usable(qq) > 0)) return forget();
     const Real step = (gain + dd) / (2 * qq), normalise = 1 / root(qq);

@@ -125,8 +125,19 @@ struct SolveChain {
       if (worth_a_check(root(segment.misfit * system.m() / segment.steps))) due |= kJudge;
       if (system.wants_point(double(s.cursor.sweep))) due |= kObserve;
     }
-    if (due) system.round_to_output();
-    s.due = due;
+    if (due) ask_for_check(due);
+  }
+
+  INLINE void ask_for_check(int due) const {
+    system.round_to_output();
+    state().due = due;
+  }
+
+  INLINE bool check_is_due(double expected_residual) const {
+    State& s = state();
+    if (s.check_steps || (system.fixed() && !Method::kCanDiverge)) return false;
+    return s.system.steps >= s.next_check ||
+           (expected_residual <= s.system.tolerance && s.system.steps >= s.earliest_check);
   }
 
   OUTLINE void measured(double squares) const {
@@ -184,12 +195,10 @@ struct SolveChain {
   // The steps' own residuals estimate the true one for free, and so tell when a pass will pay.
   INLINE bool worth_a_check(double estimate) const {
     State& s = state();
-    const double expected = forecast(estimate, s.estimate);
+    const double expected = forecast<double>(estimate, s.estimate);
     s.estimate = estimate;
-    if (!is_finite(estimate) || (Method::kCanDiverge && estimate > kBlowUp * s.best)) return true;
-    if (s.check_steps || (system.fixed() && !Method::kCanDiverge)) return false;
-    return s.system.steps >= s.next_check ||
-           (expected <= s.system.tolerance && s.system.steps >= s.earliest_check);
+    return !is_finite(estimate) || (Method::kCanDiverge && estimate > kBlowUp * s.best) ||
+           check_is_due(expected);
   }
 
   // The status to end with, or -1 to go on.

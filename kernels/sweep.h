@@ -53,7 +53,8 @@ struct Cursor {
 };
 
 // A tally describes the middle of its segment. This carries the trend on to the end.
-INLINE double forecast(double estimate, double previous) {
+template <class V>
+INLINE V forecast(V estimate, V previous) {
   return estimate < previous ? estimate * root(estimate / previous) : estimate;
 }
 

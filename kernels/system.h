@@ -203,7 +203,7 @@ struct System {
   // b suggests an extreme scale. If they mislead, the chain fails its check: it is never wrong.
   INLINE int matrix_exponent(i64 chain, bool suspect) const {
     Setup& known = setup();
-    suspect |= p.slots > 1;  // chains side by side must agree on the scale
+    suspect |= p.slots > 1 && !p.stacked;  // chains that share a pass must agree on the scale
     i64 key = 2 * (item<Scalar>(p.a.values, chain) - item<Scalar>(p.a.values, 0)) + suspect;
     if (known.matrix_key != key) {
       Real largest;

@@ -20,6 +20,7 @@ from .launches import MAX_CHUNK_CHAINS, Stager, launch_until_done, staged_bytes
 from .params import Layout, Params, address, plan_layout
 
 COPY_BYTES = 16 << 20  # of converted input at a time
+STACK_BYTES = 1 << 20
 FIRST_BUDGET = 1 << 27
 _WORK_FOR_A_THREAD = 1 << 14  # less than this is done before a thread has started
 _PACK_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
@@ -61,15 +62,24 @@ def _kernel(simd: str, dtype: np.dtype[Any], dense: bool, name: str) -> Any:
     return _extension().Kernel(f"{simd}_{dtype.name}_{'dense' if dense else 'csr'}", name)
 
 
-def _layout(job: Job) -> Layout:
-    """Chains that share a matrix and a seed run side by side, if there is room."""
+def _can_stack(job: Job) -> bool:
+    """Whether kernels/cpu/stack.h covers the job, and a stack of its matrices stays in cache."""
     batch = job.batch
-    shared = batch.operands["a"].count == batch.operands["seed"].count == 1
-    if shared and job.recipe.projects and batch.chains > 1:
+    plain = job.recipe.name == "gk" and not job.history and not job.check_every
+    small = 0 < batch.stored * _PACK_BYTES[instruction_set()] <= STACK_BYTES
+    return plain and small and batch.pattern is None and batch.dtype.kind == "f"
+
+
+def _layout(job: Job) -> Layout:
+    """Chains with one seed run side by side, if their matrices are small or all the same."""
+    batch = job.batch
+    if batch.chains > 1 and job.recipe.projects and batch.operands["seed"].count == 1:
         lanes = _PACK_BYTES[instruction_set()] // np.finfo(batch.dtype).dtype.itemsize
         if batch.pattern is not None or batch.chains > lanes // 2:
+            if _can_stack(job):
+                return plan_layout(job, lanes, stacked=True)
             layout = plan_layout(job, lanes)
-            if layout.worker_bytes < memory_limit() // 2:
+            if batch.operands["a"].count == 1 and layout.worker_bytes < memory_limit() // 2:
                 return layout
     return plan_layout(job)
 
@@ -115,9 +125,9 @@ def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
         part = outputs if in_place else Outputs.empty(job, chains, np)
         params = Params(job, layout, stager.stage(start, start + chains), part)
         params.fields["workspace"] = (address(workspace) + 127) & ~127
-        # Small systems are claimed in runs, which keeps threads off each other's cache lines.
-        grain = min(chains // (8 * workers), (1 << 16) // (batch.stored + 256))
-        params.fields["grain"] = layout.slots if layout.slots > 1 else max(1, grain)
+        # Chains are claimed in runs, so that a thread can prefetch the next one's matrix.
+        grain = min(chains // (16 * workers), (1 << 21) // (batch.stored + 256))
+        params.fields["grain"] = max(1, grain // layout.slots) * layout.slots
         _run_chunk(kernel, params, workers, monitor)
         if not in_place:
             outputs.put(start, part)

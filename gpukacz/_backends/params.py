@@ -28,7 +28,7 @@ FIELDS = [
     *(field for name in ("b", "x0", "lo", "hi", "seed", "damp") for field in _operand(name)),
     *("chains", "m", "n", "row_work", *_DOUBLES, "depth", "segment", "patience", "default_rtol"),
     *("x", "status", "residual", "sweeps", "steps", "curve", "curve_length", "curve_capacity"),
-    *("workspace", "worker_bytes", "setup_bytes", "slot_bytes", "slots"),
+    *("workspace", "worker_bytes", "setup_bytes", "slot_bytes", "slots", "stacked"),
     *("vectors_at", "memory_at", "history_at", "near_bytes"),
     *("queue", "grain", "budget", "resume", "stop"),
 ]
@@ -45,6 +45,7 @@ class Layout(NamedTuple):
     setup_bytes: int
     slot_bytes: int
     slots: int
+    stacked: bool
     vectors_at: int
     memory_at: int
     history_at: int
@@ -55,7 +56,13 @@ def adjoint_stride(m: int) -> int:
     return padded(m) + 16
 
 
-def plan_layout(job: Job, slots: int = 1) -> Layout:
+def stack_packs(job: Job) -> int:
+    """As kernels/cpu/stack.h lays them out."""
+    m, n = job.batch.m, job.batch.n
+    return 3 * n + 2 * m + m * n + (job.depth + 1) * n
+
+
+def plan_layout(job: Job, slots: int = 1, stacked: bool = False) -> Layout:
     """`slots` is the number of chains that a worker runs side by side."""
     batch, recipe = job.batch, job.recipe
     size, m, n = batch.dtype.itemsize, padded(batch.m), padded(batch.n)
@@ -69,10 +76,11 @@ def plan_layout(job: Job, slots: int = 1) -> Layout:
     memory_at = SCALAR_BYTES + vectors * n * size
     history_at = memory_at + memory * size
     slot = history_at + (job.depth + 1 if job.depth else 0) * job.searched * size
-    interleaved = 5 * max(m, n) * slots * size if slots > 1 else 0  # kernels/cpu/lanes.h
+    packs = stack_packs(job) if stacked else 5 * max(m, n)  # kernels/cpu/lanes.h
+    interleaved = packs * slots * size if slots > 1 else 0
     setup += HEADER_BYTES
     worker = (setup + slots * slot + interleaved + 127) & ~127
-    return Layout(worker, setup, slot, slots, SCALAR_BYTES, memory_at, history_at)
+    return Layout(worker, setup, slot, slots, stacked, SCALAR_BYTES, memory_at, history_at)
 
 
 def needs_adjoint(job: Job) -> bool:

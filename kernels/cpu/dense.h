@@ -146,23 +146,16 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
   return {fold(misfit) * 4 / kLanes, fold(gain) * 4 / kLanes};
 }
 
-// Transposes kLanes x kLanes tiles in registers.
 INLINE void transpose_tiles(const Rows& rows, Real* out, i64 stride) {
   for (int i = 0; i < rows.m; i += kLanes) {
     for (int j = 0; j < rows.n; j += kLanes) {
-      Pack tile[kLanes], next[kLanes];
+      Pack tile[kLanes];
       UNROLL for (int k = 0; k < kLanes; ++k) {
         const Real* from = rows.values + (i + k) * rows.stride + j;
         tile[k] = load_first(from, i + k < rows.m ? rows.n - j : 0);
         __builtin_prefetch(from + 2 * kLanes * rows.stride, 0, 2);
       }
-      UNROLL for (int level = 1; level < kLanes; level *= 2) {
-        UNROLL for (int k = 0; k < kLanes / 2; ++k) {
-          next[2 * k] = interleave<0>(tile[k], tile[k + kLanes / 2]);
-          next[2 * k + 1] = interleave<1>(tile[k], tile[k + kLanes / 2]);
-        }
-        UNROLL for (int k = 0; k < kLanes; ++k) tile[k] = next[k];
-      }
+      transpose_tile(tile);
       UNROLL for (int k = 0; k < kLanes; ++k) if (j + k < rows.n)
           store_pack(out + (j + k) * stride + i, tile[k]);
     }

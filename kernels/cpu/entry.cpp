@@ -28,6 +28,9 @@ using Rows = MemoryRows;
 #include "cpu/dispatch.h"
 #include "chains.h"
 #include "cpu/lanes.h"
+#if !KZ_COMPLEX && !KZ_SPARSE
+#include "cpu/stack.h"
+#endif
 #include "cpu/lane_worker.h"
 // clang-format on
 
@@ -41,8 +44,7 @@ void run_worker(const Params& p, int index, int* paused) {
   if constexpr (Chain::kProjects) {
     if (p.slots > 1) return LaneWorker<Chain>(p, worker).work(spent);
   }
-  char* slot = worker + p.setup_bytes;
-  work<Chain>({p, worker, slot, slot}, spent);
+  work<Chain>(system_in_slot(p, worker, 0), spent);
 }
 
 }  // namespace

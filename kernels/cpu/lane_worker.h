@@ -1,4 +1,4 @@
-// A worker that advances a group of chains together; see lanes.h.
+// A worker that advances a group of chains together; see lanes.h and stack.h.
 #pragma once
 
 template <class Chain>
@@ -25,10 +25,7 @@ class LaneWorker {
   }
 
  private:
-  Chain chain(int l) const {
-    char* slot = worker_ + p_.setup_bytes + l * p_.slot_bytes;
-    return {{p_, worker_, slot, slot}};
-  }
+  Chain chain(int l) const { return {system_in_slot(p_, worker_, l)}; }
 
   int busy_count() const {
     int count = 0;
@@ -42,6 +39,9 @@ class LaneWorker {
     for (i64 next; count < kLanes && (next = claim_chain(chain(0).system)) >= 0;)
       chain(count++).start(next);
     shift_.charge(count, p_.m + p_.n);
+#if !KZ_COMPLEX && !KZ_SPARSE
+    if (p_.stacked) Stack(p_, worker_, memory_.x(), shift_).run(count);
+#endif
     return count;
   }
 
@@ -59,6 +59,7 @@ class LaneWorker {
     decltype(key(chain(0))) least{};
     for (int l = 0; l < kLanes; ++l) {
       if (chain(l).system.idle()) continue;
+      if (p_.stacked) return serve_request(chain(l), shift_);
       auto own = key(chain(l));
       if (count == 0 || own < least) least = own, count = 0;
       if (own == least) members[count++] = l;

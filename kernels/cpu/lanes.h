@@ -43,6 +43,27 @@ INLINE Real row_weight(const Row<Team>& row) {
   return Team::sum(row.length, [&](auto at) { return abs2(values(at)); });
 }
 
+// Lane l of to[j] gets from[l][offset + j].
+OUTLINE void stack_vectors(Lanes* to, const Scalar* const* from, i64 offset, int length) {
+#if KZ_COMPLEX
+  for (int j = 0; j < length; ++j)
+    UNROLL for (int l = 0; l < kLanes; ++l) set_lane(to[j], l, from[l][offset + j]);
+#else
+  Team::each(length, [&](auto at) {
+    Pack tile[kLanes];
+    UNROLL for (int l = 0; l < kLanes; ++l) tile[l] = load_guarded(from[l] + offset, at);
+    transpose_tile(tile);
+    UNROLL for (int k = 0; k < kLanes; ++k)
+      if (std::is_same_v<decltype(at), Full> || at.j + k < length) to[at.j + k] = tile[k];
+  });
+#endif
+}
+
+INLINE System system_in_slot(const Params& p, char* worker, int slot) {
+  char* start = worker + p.setup_bytes + slot * p.slot_bytes;
+  return {p, worker, start, start};
+}
+
 // The chains on one pass. Spare lanes repeat the first, and their results are dropped.
 template <class Job>
 struct Group {
@@ -62,8 +83,7 @@ struct Group {
   INLINE void interleave(Lanes* to, int length, F of) const {
     const Scalar* from[kLanes];
     for (int l = 0; l < kLanes; ++l) from[l] = of((*this)[l]);
-    for (int j = 0; j < length; ++j)
-      UNROLL for (int l = 0; l < kLanes; ++l) set_lane(to[j], l, from[l][j]);
+    stack_vectors(to, from, 0, length);
   }
 
   template <class F>

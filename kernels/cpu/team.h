@@ -55,6 +55,17 @@ INLINE Pack interleave(Pack a, Pack b) {
   return permute(a, b, [](int l) { return kHalf * kLanes / 2 + l / 2 + l % 2 * kLanes; });
 }
 
+INLINE void transpose_tile(Pack (&tile)[kLanes]) {
+  UNROLL for (int level = 1; level < kLanes; level *= 2) {
+    Pack next[kLanes];
+    UNROLL for (int k = 0; k < kLanes / 2; ++k) {
+      next[2 * k] = interleave<0>(tile[k], tile[k + kLanes / 2]);
+      next[2 * k + 1] = interleave<1>(tile[k], tile[k + kLanes / 2]);
+    }
+    UNROLL for (int k = 0; k < kLanes; ++k) tile[k] = next[k];
+  }
+}
+
 INLINE Complex<Pack> load(const Complex<Real>* data, Full at) {
   const Real* parts = reinterpret_cast<const Real*>(data + at.j);
   return split_parts(load_pack<Pack>(parts), load_pack<Pack>(parts + kLanes));
@@ -139,6 +150,11 @@ INLINE auto fold(Complex<V> v) {
 template <class A, class B>
 INLINE auto fold(Pair<A, B> v) {
   return pair(fold(v.first), fold(v.second));
+}
+
+template <class Mask>
+INLINE bool any(Mask mask) {
+  return fold(mask) != 0;
 }
 
 struct Team {

@@ -205,7 +205,7 @@ struct LstsqChain {
     // After a restart the aim is lower, which leaves room for the drift that caused it.
     const double aim = refining ? s.objective / s.stretch : restarted() ? z_norm / kDriftShare : z_norm;
     const bool expected =
-        forecast(estimate, s.estimate) <= root_n() * larger(p.rtol * aim, kEps * z_norm) ||
+        forecast<double>(estimate, s.estimate) <= root_n() * larger(p.rtol * aim, kEps * z_norm) ||
         (!refining && z_norm <= larger<double>(s.system.tolerance, kEps * s.objective));
     s.estimate = estimate;
     if (expected && p.check_every == 0) due |= kJudge | kExpected;
