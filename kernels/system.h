@@ -92,6 +92,7 @@ struct System {
     s.curve_length = 0;
     s.next_point = 0;
     s.a = item<Scalar>(p.a.values, chain);
+    expect_matrix(s.a + p.a.values.stride, p.a.values.index ? 0 : p.a.values.stride * sizeof(Scalar));
     s.b = item<Scalar>(p.b, chain);
     s.seed = *item<u64>(p.seed, chain);
     Input<Scalar> b{s.b};

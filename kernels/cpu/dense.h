@@ -67,6 +67,7 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
   const i64 row_bytes = n * i64(sizeof(Real));
   const Real relax = job.relax, shift = job.shift;
   const bool cold = row_bytes * rows.m > (1 << 16);
+  Lookahead next_matrix;
   // Long rows are streams that the hardware follows; asking for them too only fills its queues.
   const bool streams = row_bytes > 2048;
 
@@ -93,15 +94,12 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
       if (cold && !streams)
         for (int ahead = k + kAhead; ahead < smaller(k + kAhead + 4, drawn); ++ahead)
           rows.prefetch(index[ahead]);
-      // A small matrix is soon in cache; the next chain's usually lies right behind it.
-      if (!cold)
-        prefetch_bytes(rows.values + (i64(rows.m) + span.first + done + k) * rows.stride,
-                       4 * row_bytes);
       const Input<Real> a0 = rows.row(index[k]).values, a1 = rows.row(index[k + 1]).values;
       const Input<Real> a2 = rows.row(index[k + 2]).values, a3 = rows.row(index[k + 3]).values;
       Pack d0{}, d1{}, d2{}, d3{}, w0{}, w1{}, w2{}, w3{};
       Pack g10{}, g20{}, g30{}, g21{}, g31{}, g32{};
       Team::each(n, [&](auto at) {
+        next_matrix.fetch(3 * kPackBytes);
         Pack v = x(at) + t0 * p0(at) + t1 * p1(at) + t2 * p2(at) + t3 * p3(at);
         x.set(at, v);
         Pack r0 = pinned(a0(at)), r1 = pinned(a1(at)), r2 = pinned(a2(at)), r3 = pinned(a3(at));
@@ -167,37 +165,60 @@ INLINE void transpose_tiles(const Rows& rows, Real* out, i64 stride) {
 #if !KZ_COMPLEX && defined(__AVX2__)
 #define KZ_BLOCKED_MEASURE 1
 
-// Four rows share each load of x and one reduction.
+constexpr int kMeasuredRows = kLanesOf<Doubles>;
+
+// Lane l gets the total of sums[l].
+template <class V>
+INLINE V fold_each(const V (&sums)[kMeasuredRows]) {
+  auto four = [&](int k) {
+    return merge<2>(merge<1>(sums[k], sums[k + 1]), merge<1>(sums[k + 2], sums[k + 3]));
+  };
+  if constexpr (kMeasuredRows == 4)
+    return four(0);
+  else
+    return merge<4>(four(0), four(4));
+}
+
+// Several rows share each load of x, one reduction and one subtraction.
 OUTLINE double measure_blocked(const Rows& rows, const Measurement& job) {
-  constexpr int kAheadBytes = 4096;
   const int n = rows.n;
-  const i64 ahead = larger<i64>(kAheadBytes / sizeof(Real), 4 * rows.stride);
-  double squares = 0;
-  for (int i = 0; i < rows.m; i += 4) {
-    const int count = smaller(4, rows.m - i);
-    Input<Real> a[4];
-    UNROLL for (int k = 0; k < 4; ++k) a[k] = rows.row(i + smaller(k, count - 1)).values;
-    decltype(exact_product(Pack{}, Pack{})) sums[4] = {};
+  const i64 ahead = larger<i64>(4096 / sizeof(Real), kMeasuredRows * rows.stride);
+  const bool cold = i64(rows.m) * n * sizeof(Real) > kCachedBytes;
+  Lookahead next_matrix;
+  Doubles squares{};
+  for (int i = 0; i < rows.m; i += kMeasuredRows) {
+    const int count = smaller(kMeasuredRows, rows.m - i);
+    Input<Real> a[kMeasuredRows];
+    UNROLL for (int k = 0; k < kMeasuredRows; ++k) a[k] = rows.row(i + smaller(k, count - 1)).values;
+    decltype(exact_product(Pack{}, Pack{})) sums[kMeasuredRows] = {};
     Team::each(n, [&](auto at) {
-      UNROLL for (int k = 0; k < 4; ++k) {
-        __builtin_prefetch(a[k].data + ahead + at.j, 0, 2);
+      next_matrix.fetch(kMeasuredRows * kPackBytes / 2);
+      UNROLL for (int k = 0; k < kMeasuredRows; ++k) {
+        if (cold) __builtin_prefetch(a[k].data + ahead + at.j, 0, 2);
 #if !KZ_DOUBLE
         // Widening straight from memory costs half as much as from a register.
         if constexpr (std::is_same_v<decltype(at), Full>) {
-          for (int j : {at.j, at.j + kLanes / 2})
-            sums[k] += widen(load_pack<HalfFloats>(a[k].data + j)) *
-                       widen(load_pack<HalfFloats>(job.x.data + j));
+          UNROLL for (int j = 0; j < kLanes; j += kLanes / 2) sums[k] +=
+              widen(load_pack<HalfFloats>(a[k].data + at.j + j)) *
+              widen(load_pack<HalfFloats>(job.x.data + at.j + j));
           continue;
         }
 #endif
         sums[k] = sums[k] + exact_product(a[k](at), job.x(at));
       }
     });
-    auto totals = fold_four(sums[0], sums[1], sums[2], sums[3]);
-    UNROLL for (int k = 0; k < 4; ++k) if (k < count) squares +=
-        settle_row(job, i + k, lane_of(totals, k));
+    const Pack targets = load_first(job.target.values + i, count);
+#if KZ_DOUBLE
+    Doubles r = rounded(exact_product(job.target.scale - Pack{}, targets) - fold_each(sums));
+#else
+    Doubles r = double(job.target.scale) * widen(targets, 0) - fold_each(sums);
+#endif
+    r = lane_numbers<Doubles>() < double(count) ? r : Doubles{};
+    squares += r * r;
+    typedef Real Narrowed __attribute__((vector_size(kMeasuredRows * sizeof(Real))));
+    if (job.residuals.data) store_pack(job.residuals.data + i, __builtin_convertvector(r, Narrowed));
   }
-  return squares;
+  return fold(squares);
 }
 
 #endif

@@ -73,13 +73,9 @@ class Stack {
         targets_[i] *= b_scale;
       }
     }
-    // The next stack's matrices usually follow these, and can arrive during the steps.
-    if (p_.a.values.stride == i64(m_) * n_ && i64(m_) * n_ * kPackBytes <= kPrefetchedStack) {
-      coming_ = reinterpret_cast<const char*>(a[kLanes - 1] + p_.a.values.stride);
-      coming_end_ = coming_ + i64(m_) * n_ * kPackBytes;
-    }
+    const Operand& all = p_.a.values;
+    expect_matrix(a[kLanes - 1] + all.stride, all.index ? 0 : all.stride * kPackBytes);
   }
-  static constexpr i64 kPrefetchedStack = 1 << 19;
 
   INLINE Pack* row(int i) const { return a_ + i64(i) * n_; }
 
@@ -107,7 +103,7 @@ class Stack {
   __attribute__((noinline)) Pair<Pack, Pack> project(const Span& span) {
     Pack* const x = x_;
     const Pack* last = a_;
-    const int lines = n_ * kPackBytes / 256 + 1;
+    Lookahead next_stack;
     Pack length{}, misfit{}, gain{};
     int index[kBatch + 16];
     for (int done = 0; done < span.count; done += kBatch) {
@@ -116,8 +112,7 @@ class Stack {
       for (int k = 0; k < count; ++k) {
         const int i = index[k];
         const Pack* a = row(i);
-        for (int line = 0; line < lines && coming_ < coming_end_; ++line, coming_ += 64)
-          __builtin_prefetch(coming_, 0, 2);
+        for (int j = 0; j < n_; j += 24) next_stack.fetch(4 * kPackBytes);
         const Pack r = targets_[i] - sum([&](int j) { return (x[j] += length * last[j]) * a[j]; });
         length = per_w_[i] * r;
         misfit += per_w_[i] > 0 ? r * r : Pack{};
@@ -227,7 +222,6 @@ class Stack {
   Shift& shift_;
   const int m_, n_, depth_;
   Pack *x_, *origin_, *anchor_, *targets_, *per_w_, *a_, *directions_;
-  const char *coming_ = nullptr, *coming_end_ = nullptr;
   unsigned active_ = 0;
   Cursor cursor_;
   i64 steps_ = 0;
