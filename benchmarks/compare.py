@@ -4,45 +4,32 @@ from __future__ import annotations
 
 import argparse
 import json
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+from batches import CASES
 from rich.console import Console
 from rich.table import Table
 from scipy.sparse.linalg import lsqr
 from threadpoolctl import threadpool_limits
+from timing import race
 
 import gpukacz
-
-# batch, m, n, dtype, noise
-CASES = {
-    "tall": (1024, 2048, 64, "float32", 0.0),
-    "taller": (128, 8192, 256, "float32", 0.0),
-    "small": (10000, 128, 32, "float32", 0.0),
-    "medium": (4096, 256, 64, "float32", 0.0),
-    "square": (64, 500, 400, "float64", 0.0),
-    "noisy": (1024, 2048, 64, "float32", 0.01),
-}
-
-
-def timed(call: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    answer, best = call(), float("inf")
-    for _ in range(repeats):
-        time.sleep(0.05)  # lets the last contender's spinning threads go to sleep
-        start = time.perf_counter()
-        answer = call()
-        best = min(best, time.perf_counter() - start)
-    return best, answer
 
 
 def torch_peers(A: Any, b: Any, where: str) -> dict[str, Callable[[], Any]]:
     A, b = torch.from_numpy(A).to(where), torch.from_numpy(b).to(where)[..., None]
+
+    def cholesky() -> Any:
+        factor = torch.linalg.cholesky_ex(A.mT @ A)[0]
+        return torch.cholesky_solve((b.mT @ A).mT, factor)[..., 0].cpu()
+
     return {
         f"torch gels, {where}": lambda: torch.linalg.lstsq(A, b, driver="gels")[0][..., 0].cpu(),
         f"torch normal eq., {where}": lambda: torch.linalg.solve(A.mT @ A, (b.mT @ A)[:, 0]).cpu(),
+        f"torch Cholesky, {where}": cholesky,
     }
 
 
@@ -59,6 +46,8 @@ def contenders(A: Any, b: Any, noisy: bool, threads: int) -> dict[str, Callable[
             for matrix, rhs in zip(A, b, strict=True)
         ],
     }
+    if len(A) > 10_000:  # a Python loop would take minutes
+        del calls["scipy lsqr loop"]
     try:
         gpukacz.solve([[1.0]], [1.0], backend="cuda")
     except gpukacz.BackendUnavailableError:
@@ -72,17 +61,12 @@ def contenders(A: Any, b: Any, noisy: bool, threads: int) -> dict[str, Callable[
 
 
 def compare(case: str, threads: int, repeats: int, skip: list[str]) -> list[dict[str, Any]]:
-    batch, m, n, dtype, noise = CASES[case]
-    A, b, x = gpukacz.problems.gaussian(m, n, batch=batch, dtype=dtype, noise=noise)
-    if noise:
-        pairs = zip(A, b, strict=True)
-        x = np.array([np.linalg.lstsq(a.astype(float), rhs, rcond=None)[0] for a, rhs in pairs])
-    read = timed(torch.from_numpy(A).sum, repeats)[0]
-    rows = []
-    for name, call in contenders(A, b, noise > 0, threads).items():
-        if any(word in name for word in skip):
-            continue
-        seconds, answer = timed(call, repeats)
+    A, b, x = CASES[case].build()
+    calls = contenders(A, b, CASES[case].noise > 0, threads)
+    calls = {name: call for name, call in calls.items() if not any(word in name for word in skip)}
+    results = race(calls | {"read": torch.from_numpy(A).sum}, repeats)
+    read, rows = results.pop("read")[0], []
+    for name, (seconds, answer) in results.items():
         error = (np.linalg.norm(np.asarray(answer) - x, axis=1) / np.linalg.norm(x, axis=1)).max()
         if not error <= 1e-3:
             raise SystemExit(f"{name} is wrong on {case}: relative error {error}")

@@ -3,8 +3,8 @@
 import functools
 
 import kaczmarz
-from compare import timed
 from threadpoolctl import threadpool_limits
+from timing import timed
 
 import gpukacz
 

@@ -55,6 +55,7 @@ struct Params {
   char* workspace;
   i64 worker_bytes, setup_bytes, slot_bytes, slots;
   i64 stacked;  // the slots' chains bring their own matrices (cpu/stack.h)
+  i64 aligned_at;  // where the set-up has room for a copy of A, or 0
   i64 vectors_at, memory_at, history_at, near_bytes;
 
   Queue* queue;

@@ -49,7 +49,7 @@ struct StoredRows {
   int m, n;
   Real scale;
 
-  INLINE StoredRows(const Matrix& matrix, const Scalar* values, int m, int n, Real scale)
+  INLINE StoredRows(const Matrix& matrix, const Scalar* values, i64, int m, int n, Real scale)
       : values(values), starts(matrix.starts), columns(matrix.columns), m(m), n(n), scale(scale) {}
 
   template <class Group = Team>
@@ -97,8 +97,8 @@ struct StoredRows {
   int m, n;
   Real scale;
 
-  INLINE StoredRows(const Matrix& matrix, const Scalar* values, int m, int n, Real scale)
-      : values(values), stride(matrix.row_stride), m(m), n(n), scale(scale) {}
+  INLINE StoredRows(const Matrix&, const Scalar* values, i64 stride, int m, int n, Real scale)
+      : values(values), stride(stride), m(m), n(n), scale(scale) {}
 
   template <class Group = Team>
   INLINE Row<Group> row(int i) const {

@@ -72,6 +72,7 @@ struct SolveChain {
     State& s = state();
     Start from = system.load(chain);
     if (from == kBadInput) return system.finish(kNonfiniteInput, system.x(), 0, 0);
+    system.expect_matrices(1);
     s.cursor.restart(system.m(), p.segment);
     s.watch.restart(0);
     s.strikes.restart();
@@ -120,6 +121,7 @@ struct SolveChain {
         steps >= s.max_steps || p.stop || (s.check_steps && steps >= s.next_check) ? kJudge : 0;
     if (s.cursor.steps_left() == 0) {
       Segment segment = s.cursor.close(system.m(), p.segment, kShortSweeps);
+      if (segment.ends_sweep && s.cursor.sweep == kShortSweeps) system.align_rows();
       if (Method::end_segment(system, s.method, segment, s.cursor.sweep, s.strikes.count))
         due |= kJudge | kRetreated;
       if (worth_a_check(root(segment.misfit * system.m() / segment.steps))) due |= kJudge;

@@ -22,6 +22,7 @@ struct SystemState {
   Uniform<i64> chain;  // negative while the slot is idle
   Uniform<i64> steps;
   Uniform<const Scalar*> a, b;
+  Uniform<i64> row_stride;
   Uniform<u64> seed;
   Uniform<Real> a_scale, b_scale;
   Uniform<int> x_exponent;
@@ -75,11 +76,13 @@ struct System {
   INLINE Vector<Scalar> memory(int k) const { return {area(p.memory_at) + k * padded(p.m)}; }
   INLINE Scalar* history() const { return area(p.history_at); }
 
-  INLINE Rows rows() const { return {p.a, state().a, m(), n(), state().a_scale}; }
+  INLINE Rows rows() const {
+    return {p.a, state().a, state().row_stride, m(), n(), state().a_scale};
+  }
   INLINE Target target() const { return {state().b, state().b_scale}; }
 
   OUTLINE Real largest_entry(int row_count) const {
-    Rows some{p.a, state().a, row_count, n(), 1};
+    Rows some{p.a, state().a, state().row_stride, row_count, n(), 1};
     auto largest = [](int, auto row) { return row.sum([](auto, auto a) { return peak(a); }); };
     return sum_over_rows(some, largest).value;
   }
@@ -92,7 +95,7 @@ struct System {
     s.curve_length = 0;
     s.next_point = 0;
     s.a = item<Scalar>(p.a.values, chain);
-    expect_matrix(s.a + p.a.values.stride, p.a.values.index ? 0 : p.a.values.stride * sizeof(Scalar));
+    s.row_stride = p.a.row_stride;
     s.b = item<Scalar>(p.b, chain);
     s.seed = *item<u64>(p.seed, chain);
     Input<Scalar> b{s.b};
@@ -120,6 +123,27 @@ struct System {
     }
     clip(x());
     return p.x0.data || bounded() ? kFromGuess : kFromZero;
+  }
+
+  // Says that the `count` matrices after this chain's are likely to be needed next.
+  INLINE void expect_matrices(int count) const {
+    const Operand& all = p.a.values;
+    Lookahead::expect(state().a + all.stride, all.index ? 0 : count * all.stride * sizeof(Scalar));
+  }
+
+  // Goes on with a copy of A whose rows start on cache lines, if the set-up has room for one.
+  INLINE void align_rows() const {
+#if !KZ_SPARSE
+    if (!p.aligned_at) return;
+    Scalar* aligned = reinterpret_cast<Scalar*>(worker + p.aligned_at);
+    const Rows given = rows();
+    for (int i = 0; i < m(); ++i) {
+      const Vector<Scalar> to{aligned + i * padded(n())};
+      Team::each(n(), [&](auto at) { to.set(at, given.row(i).values(at)); });
+    }
+    state().a = aligned;
+    state().row_stride = padded(n());
+#endif
   }
 
   INLINE void clip(Vector<Scalar> v) const {

@@ -81,7 +81,10 @@ def _layout(job: Job) -> Layout:
             layout = plan_layout(job, lanes)
             if batch.operands["a"].count == 1 and layout.worker_bytes < memory_limit() // 2:
                 return layout
-    return plan_layout(job)
+    # Long rows that straddle cache lines cost a fifth more, unless memory is the limit anyway.
+    size = batch.dtype.itemsize
+    in_cache = batch.pattern is None and batch.n * size >= 256 and batch.stored * size <= 2 << 20
+    return plan_layout(job, aligned=in_cache and not job.least_squares)
 
 
 def _count_workers(job: Job, layout: Layout) -> int:

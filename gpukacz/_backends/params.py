@@ -28,7 +28,7 @@ FIELDS = [
     *(field for name in ("b", "x0", "lo", "hi", "seed", "damp") for field in _operand(name)),
     *("chains", "m", "n", "row_work", *_DOUBLES, "depth", "segment", "patience", "default_rtol"),
     *("x", "status", "residual", "sweeps", "steps", "curve", "curve_length", "curve_capacity"),
-    *("workspace", "worker_bytes", "setup_bytes", "slot_bytes", "slots", "stacked"),
+    *("workspace", "worker_bytes", "setup_bytes", "slot_bytes", "slots", "stacked", "aligned_at"),
     *("vectors_at", "memory_at", "history_at", "near_bytes"),
     *("queue", "grain", "budget", "resume", "stop"),
 ]
@@ -46,6 +46,7 @@ class Layout(NamedTuple):
     slot_bytes: int
     slots: int
     stacked: bool
+    aligned_at: int
     vectors_at: int
     memory_at: int
     history_at: int
@@ -62,8 +63,11 @@ def stack_packs(job: Job) -> int:
     return 3 * n + 2 * m + m * n + (job.depth + 1) * n
 
 
-def plan_layout(job: Job, slots: int = 1, stacked: bool = False) -> Layout:
-    """`slots` is the number of chains that a worker runs side by side."""
+def plan_layout(job: Job, slots: int = 1, stacked: bool = False, aligned: bool = False) -> Layout:
+    """`slots` is the number of chains that a worker runs side by side.
+
+    They are `stacked` if each brings its own matrix. `aligned` makes room for a copy of A.
+    """
     batch, recipe = job.batch, job.recipe
     size, m, n = batch.dtype.itemsize, padded(batch.m), padded(batch.n)
     if job.least_squares:
@@ -79,8 +83,10 @@ def plan_layout(job: Job, slots: int = 1, stacked: bool = False) -> Layout:
     packs = stack_packs(job) if stacked else 5 * max(m, n)  # kernels/cpu/lanes.h
     interleaved = packs * slots * size if slots > 1 else 0
     setup += HEADER_BYTES
+    aligned_at = setup * aligned
+    setup += batch.m * n * size * aligned
     worker = (setup + slots * slot + interleaved + 127) & ~127
-    return Layout(worker, setup, slot, slots, stacked, SCALAR_BYTES, memory_at, history_at)
+    return Layout(worker, setup, slot, slots, stacked, aligned_at, SCALAR_BYTES, memory_at, history_at)
 
 
 def needs_adjoint(job: Job) -> bool:

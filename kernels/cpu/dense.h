@@ -68,8 +68,8 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
   const Real relax = job.relax, shift = job.shift;
   const bool cold = row_bytes * rows.m > (1 << 16);
   Lookahead next_matrix;
-  // Long rows are streams that the hardware follows; asking for them too only fills its queues.
-  const bool streams = row_bytes > 2048;
+  // Asking for whole long rows at once would only fill the queues; they come a line at a time.
+  const bool long_rows = row_bytes > 512, streams = long_rows && row_bytes * rows.m > (1 << 21);
 
   Input<Real> p0{rows.values}, p1 = p0, p2 = p0, p3 = p0;
   Pack t0{}, t1{}, t2{}, t3{};  // the step lengths that are still to be applied along p0..p3
@@ -91,7 +91,11 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
     }
 
     for (int k = 0; k < count; k += 4) {
-      if (cold && !streams)
+      const Real* coming[4] = {};
+      if (streams)
+        UNROLL for (int j = 0; j < 4; ++j) coming[j] =
+            rows.row(index[smaller(k + 4 + j, drawn - 1)]).values.data;
+      if (cold && !long_rows)
         for (int ahead = k + kAhead; ahead < smaller(k + kAhead + 4, drawn); ++ahead)
           rows.prefetch(index[ahead]);
       const Input<Real> a0 = rows.row(index[k]).values, a1 = rows.row(index[k + 1]).values;
@@ -99,7 +103,8 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
       Pack d0{}, d1{}, d2{}, d3{}, w0{}, w1{}, w2{}, w3{};
       Pack g10{}, g20{}, g30{}, g21{}, g31{}, g32{};
       Team::each(n, [&](auto at) {
-        next_matrix.fetch(3 * kPackBytes);
+        next_matrix.fetch();
+        if (streams) UNROLL for (const Real* row : coming) __builtin_prefetch(row + at.j, 0, 2);
         Pack v = x(at) + t0 * p0(at) + t1 * p1(at) + t2 * p2(at) + t3 * p3(at);
         x.set(at, v);
         Pack r0 = pinned(a0(at)), r1 = pinned(a1(at)), r2 = pinned(a2(at)), r3 = pinned(a3(at));
@@ -183,7 +188,6 @@ INLINE V fold_each(const V (&sums)[kMeasuredRows]) {
 OUTLINE double measure_blocked(const Rows& rows, const Measurement& job) {
   const int n = rows.n;
   const i64 ahead = larger<i64>(4096 / sizeof(Real), kMeasuredRows * rows.stride);
-  const bool cold = i64(rows.m) * n * sizeof(Real) > kCachedBytes;
   Lookahead next_matrix;
   Doubles squares{};
   for (int i = 0; i < rows.m; i += kMeasuredRows) {
@@ -192,9 +196,9 @@ OUTLINE double measure_blocked(const Rows& rows, const Measurement& job) {
     UNROLL for (int k = 0; k < kMeasuredRows; ++k) a[k] = rows.row(i + smaller(k, count - 1)).values;
     decltype(exact_product(Pack{}, Pack{})) sums[kMeasuredRows] = {};
     Team::each(n, [&](auto at) {
-      next_matrix.fetch(kMeasuredRows * kPackBytes / 2);
+      next_matrix.fetch();
       UNROLL for (int k = 0; k < kMeasuredRows; ++k) {
-        if (cold) __builtin_prefetch(a[k].data + ahead + at.j, 0, 2);
+        __builtin_prefetch(a[k].data + ahead + at.j, 0, 2);
 #if !KZ_DOUBLE
         // Widening straight from memory costs half as much as from a register.
         if constexpr (std::is_same_v<decltype(at), Full>) {

@@ -19,6 +19,7 @@ namespace {
 #include "cpu/simd.h"
 #include "numbers.h"
 #include "cpu/team.h"
+#include "cpu/lookahead.h"
 #include "vectors.h"
 #include "order.h"
 #include "rows.h"

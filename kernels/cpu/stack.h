@@ -73,8 +73,7 @@ class Stack {
         targets_[i] *= b_scale;
       }
     }
-    const Operand& all = p_.a.values;
-    expect_matrix(a[kLanes - 1] + all.stride, all.index ? 0 : all.stride * kPackBytes);
+    chain(31 - leading_zeros(active_)).system.expect_matrices(kLanes);
   }
 
   INLINE Pack* row(int i) const { return a_ + i64(i) * n_; }
@@ -112,7 +111,7 @@ class Stack {
       for (int k = 0; k < count; ++k) {
         const int i = index[k];
         const Pack* a = row(i);
-        for (int j = 0; j < n_; j += 24) next_stack.fetch(4 * kPackBytes);
+        for (int j = 0; j < n_; j += 24) next_stack.fetch();
         const Pack r = targets_[i] - sum([&](int j) { return (x[j] += length * last[j]) * a[j]; });
         length = per_w_[i] * r;
         misfit += per_w_[i] > 0 ? r * r : Pack{};

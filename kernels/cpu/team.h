@@ -23,35 +23,6 @@ INLINE void prefetch_bytes(const void* start, i64 bytes) {
     __builtin_prefetch(reinterpret_cast<const char*>(line), 0, 2);
 }
 
-// What a core's own cache can be expected to hold, beside as much again.
-constexpr i64 kCachedBytes = 1 << 20;
-
-// The matrix that this thread will need next. Passes fetch it a little at a time as they compute.
-class Lookahead {
- public:
-  static void expect(const void* start, i64 bytes) {
-    const char* first = static_cast<const char*>(start);
-    shared_ = {first, first + (bytes <= kCachedBytes ? bytes : 0)};
-  }
-
-  INLINE ~Lookahead() { shared_ = own_; }
-
-  INLINE void fetch(int bytes) {
-    if (own_.next >= own_.end) return;
-    UNROLL for (int k = 0; k < bytes; k += 64) __builtin_prefetch(own_.next + k, 0, 2);
-    own_.next += bytes;
-  }
-
- private:
-  struct Range {
-    const char *next, *end;
-  };
-  static inline thread_local Range shared_;
-  Range own_ = shared_;
-};
-
-INLINE void expect_matrix(const void* start, i64 bytes) { Lookahead::expect(start, bytes); }
-
 // kLanes elements from j on. In a Tail, only `count` of them need exist.
 struct Full {
   int j;

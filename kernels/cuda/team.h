@@ -18,8 +18,10 @@ INLINE void prefetch_bytes(const void* start, i64 bytes) {
 #endif
 }
 
-// Other blocks keep the memory busy while one computes.
-INLINE void expect_matrix(const void*, i64) {}
+// Other blocks keep the memory busy while one computes, so there is nothing to do.
+struct Lookahead {
+  static INLINE void expect(const void*, i64) {}
+};
 
 template <class T>
 INLINE T load(const T* data, int j) {

@@ -58,7 +58,7 @@ struct Columns {
     const Params& p = system.p;
     const SystemState& s = system.state();
     const Scalar* given = p.adjoint.values.data ? item<Scalar>(p.adjoint.values, s.chain) : nullptr;
-    return {p.adjoint, given ? given : own_adjoint(), system.n(), system.m(), s.a_scale};
+    return {p.adjoint, given ? given : own_adjoint(), p.adjoint.row_stride, system.n(), system.m(), s.a_scale};
   }
 
   // Returns false if A holds a NaN or an infinity.
