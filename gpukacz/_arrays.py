@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import contextlib
 import sys
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 Array = Any
+_PLAIN = frozenset((np.ndarray, list, int, float, type(None)))
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
 
@@ -84,17 +84,13 @@ class Home(NamedTuple):
     library: str = "numpy"
     device: int | None = None
 
-    @contextlib.contextmanager
-    def entered(self) -> Iterator[None]:
+    def entered(self) -> contextlib.AbstractContextManager[None]:
         """Make the caller's device and stream current."""
         if self.device is None:
-            yield
-            return
-        from ._backends.device import caller_stream, import_cupy
+            return contextlib.nullcontext()
+        from ._backends.device import on_callers_stream
 
-        cupy = import_cupy()
-        with cupy.cuda.Device(self.device), caller_stream(cupy, self.library, self.device):
-            yield
+        return on_callers_stream(self.library, self.device)
 
     def wrap(self, array: Array) -> Any:
         if self.library == "numpy":
@@ -122,7 +118,9 @@ def _home(value: Any) -> Home:
 
 def home_of(**inputs: Any) -> Home:
     """The first input that is on a GPU decides; failing that, the first that is not NumPy's."""
-    homes = {k: _home(v) for k, v in inputs.items() if v is not None and type(v) is not np.ndarray}
+    homes = {name: _home(value) for name, value in inputs.items() if type(value) not in _PLAIN}
+    if not homes:
+        return Home()
     devices = {name: home.device for name, home in homes.items() if home.device is not None}
     if len(set(devices.values())) > 1:
         where = ", ".join(f"{name} on GPU {device}" for name, device in devices.items())

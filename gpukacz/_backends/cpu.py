@@ -17,7 +17,7 @@ from .._monitor import Monitor
 from .._operand import is_readable, readable
 from .._outputs import Outputs
 from .launches import MAX_CHUNK_CHAINS, Stager, launch_until_done, staged_bytes
-from .params import Layout, Params, address, plan_layout
+from .params import Layout, Params, plan_layout
 
 COPY_BYTES = 16 << 20  # of converted input at a time
 STACK_BYTES = 1 << 20
@@ -119,14 +119,14 @@ def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
     fits_in_memory("one chain's state", layout.worker_bytes, "use a method with less history")
     workers = _count_workers(job, layout)
     workspace = np.empty(workers * layout.worker_bytes + 128, np.uint8)
-    stager = Stager(job, _move)
+    stager, address = Stager(job, _move), _extension().address
     size = _chunk_chains(job, layout, workers) if batch.chains > 1 else 1
     in_place = size >= batch.chains and isinstance(outputs.arrays["x"], np.ndarray)
 
     for start in range(0, batch.chains, size):
         chains = min(size, batch.chains - start)
         part = outputs if in_place else Outputs.empty(job, chains, np)
-        params = Params(job, layout, stager.stage(start, start + chains), part)
+        params = Params(job, layout, stager.stage(start, start + chains), part, address)
         params.fields["workspace"] = (address(workspace) + 127) & ~127
         # Chains are claimed in runs, so that a thread can prefetch the next one's matrix.
         grain = min(chains // (16 * workers), (1 << 21) // (batch.stored + 256))

@@ -61,6 +61,10 @@ def _copy_stream(cupy: Any, device: int) -> Any:
     return cupy.cuda.Stream(non_blocking=True)
 
 
+def _address(array: Array) -> int:
+    return array.data.ptr
+
+
 def check_compiler() -> None:
     try:
         import_cupy().cuda.nvrtc.getVersion()
@@ -118,7 +122,7 @@ class _Launcher:
             stage(start)
             in_place = stop - start == total and on_device(outputs.arrays["x"])
             part = outputs if in_place else Outputs.empty(self.job, stop - start, self.cupy)
-            params = Params(self.job, self.layout, staged.pop(start), part)
+            params = Params(self.job, self.layout, staged.pop(start), part, _address)
             params.point("workspace", workspace)
             self._run_chunk(params, monitor, functools.partial(stage, stop))
             if not in_place:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from .._errors import BackendUnavailableError
@@ -71,8 +72,15 @@ class _TorchStream:
         return 0, self.handle
 
 
-def caller_stream(cupy: Any, library: str, device: int) -> Any:
+@contextlib.contextmanager
+def on_callers_stream(library: str, device: int) -> Iterator[None]:
     """A context in which CuPy's work is ordered with the caller's."""
+    cupy = import_cupy()
+    with cupy.cuda.Device(device), _stream(cupy, library, device):
+        yield
+
+
+def _stream(cupy: Any, library: str, device: int) -> Any:
     if library != "torch":
         return contextlib.nullcontext()
     handle = sys.modules["torch"].cuda.current_stream(device).cuda_stream

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import struct
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._arrays import Array
@@ -96,60 +97,47 @@ def needs_adjoint(job: Job) -> bool:
     return job.least_squares and (batch.pattern is not None or shared)
 
 
-def address(array: Array) -> int:
-    interface = getattr(array, "__array_interface__", None)
-    return interface["data"][0] if interface else array.data.ptr
-
-
 class Params:
     """The struct for one chunk. It keeps alive every array that it points to."""
 
-    def __init__(self, job: Job, layout: Layout, inputs: dict[str, Items], out: Outputs) -> None:
-        batch = job.batch
-        self.arrays: list[Array] = []
-        self.fields: dict[str, Any] = _ZEROS.copy()
-        self.fields.update(zip(Layout._fields, layout, strict=True))
-        self.fields.update(
-            {
-                "chains": len(out.arrays["x"]),
-                "m": batch.m,
-                "n": batch.n,
-                "row_work": batch.stored // max(batch.m, 1),
-                "rtol": job.rtol,
-                "atol": job.atol,
-                "max_sweeps": job.max_sweeps,
-                "check_every": job.check_every,
-                "option[0]": job.recipe.options[0],
-                "option[1]": job.recipe.options[1],
-                "depth": job.depth,
-                "segment": job.segment,
-                "patience": job.patience,
-                "default_rtol": job.default_rtol,
-                "curve_capacity": curve_capacity(job),
-                "adjoint.row_stride": adjoint_stride(batch.m),
-            }
-        )
+    def __init__(
+        self,
+        job: Job,
+        layout: Layout,
+        inputs: dict[str, Items],
+        out: Outputs,
+        address: Callable[[Array], int],
+    ) -> None:
+        batch, fields = job.batch, _ZEROS.copy()
+        self.fields, self.address = fields, address
+        self.arrays: list[Any] = [inputs, out]
+        fields.update(zip(Layout._fields, layout, strict=True))
+        fields["chains"], fields["m"], fields["n"] = len(out.arrays["x"]), batch.m, batch.n
+        fields["row_work"] = batch.stored // (batch.m or 1)
+        fields["rtol"], fields["default_rtol"], fields["atol"] = job.rtol, job.default_rtol, job.atol
+        fields["max_sweeps"], fields["check_every"] = job.max_sweeps, job.check_every
+        fields["option[0]"], fields["option[1]"] = job.recipe.options
+        fields["depth"], fields["segment"], fields["patience"] = job.depth, job.segment, job.patience
+        fields["curve_capacity"] = curve_capacity(job)
+        fields["adjoint.row_stride"] = adjoint_stride(batch.m)
         for name, array in out.arrays.items():
-            self.point(name, array)
-        for name, items in inputs.items():
-            self._add_input(name, items)
+            fields[name] = address(array)
+        for name, (values, choice) in inputs.items():
+            if name not in _KEYS:  # part of a sparse pattern
+                fields[name] = address(values)
+                continue
+            data, stride, index = _KEYS[name]
+            fields[data] = address(values)
+            if len(values) > 1:
+                fields[stride] = values.strides[0] // values.itemsize
+            if choice is not None:
+                fields[index] = address(choice)
+            if values.ndim == 3:
+                fields[f"{name}.row_stride"] = values.strides[1] // values.itemsize
 
     def point(self, field: str, array: Array) -> None:
         self.arrays.append(array)
-        self.fields[field] = address(array)
-
-    def _add_input(self, name: str, items: Items) -> None:
-        values = items.values
-        if name not in _KEYS:  # part of a sparse pattern
-            return self.point(name, values)
-        data, stride, index = _KEYS[name]
-        self.point(data, values)
-        if len(values) > 1:
-            self.fields[stride] = values.strides[0] // values.itemsize
-        if items.choice is not None:
-            self.point(index, items.choice)
-        if values.ndim == 3:
-            self.fields[f"{name}.row_stride"] = values.strides[1] // values.itemsize
+        self.fields[field] = self.address(array)
 
     def packed(self) -> bytes:
         return STRUCT.pack(*self.fields.values())

@@ -69,10 +69,20 @@ struct Kernel {
   }
 };
 
+// Several times faster than any way that NumPy offers, which shows on tiny systems.
+size_t address(nb::handle array) {
+  Py_buffer view;
+  if (PyObject_GetBuffer(array.ptr(), &view, PyBUF_STRIDES) != 0) throw nb::python_error();
+  const void* start = view.buf;
+  PyBuffer_Release(&view);
+  return reinterpret_cast<size_t>(start);
+}
+
 }  // namespace
 
 NB_MODULE(_cpu, module) {
   module.def("instruction_sets", instruction_sets);
+  module.def("address", address);
   nb::class_<Kernel>(module, "Kernel")
       .def(nb::init<const std::string&, const std::string&>())
       .def("launch", &Kernel::launch);
