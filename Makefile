@@ -21,6 +21,12 @@ lint: $(VENV)/with-lint
 bench: $(VENV)/built $(VENV)/with-bench
 	$(BIN)/python benchmarks/compare.py
 
+# make bench-cuda12 or make bench-cuda13: the same comparison, with the GPU in it.
+bench-cuda%: $(VENV)/built $(VENV)/with-bench
+	$(BIN)/pip install -q -e ".[cuda$*]" -Cbuild-dir=$(VENV)/build
+	$(BIN)/gpukacz selftest
+	$(BIN)/python benchmarks/compare.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 

@@ -57,6 +57,7 @@ def contenders(A: Any, b: Any, noisy: bool, threads: int) -> dict[str, Callable[
     on_gpu = cupy.asarray(A), cupy.asarray(b)
     for name in ("cuda", "cupy"):
         calls[f"gpukacz {name}"] = lambda name=name: run(*on_gpu, backend=name).x.get()
+    calls["gpukacz cuda, from the host"] = lambda: run(A, b, backend="cuda").x
     return calls | (torch_peers(A, b, "cuda") if torch.cuda.is_available() else {})
 
 

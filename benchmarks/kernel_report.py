@@ -1,4 +1,8 @@
-"""Compile every CUDA kernel variant with NVRTC, and report registers and spills. Needs no GPU."""
+"""Compile the CUDA kernels with NVRTC: registers, spills, shared memory, occupancy. Needs no GPU.
+
+Shared memory and occupancy are those of the launcher's plan for many systems of 2048 rows: with
+the most columns that a one-warp form takes, 1024 for the block form, 64 entries a row for CSR.
+"""
 
 from __future__ import annotations
 
@@ -10,26 +14,68 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import numpy as np
 from rich.console import Console
 from rich.table import Table
+from scipy import sparse
 
+from gpukacz._backends.cuda import plan_launch
 from gpukacz._backends.cuda_source import OPTIONS, Variant, all_variants, source
+from gpukacz._backends.params import plan_layout
+from gpukacz._batch import make_batch
+from gpukacz._call import Settings
+from gpukacz._methods import LSTSQ, recipe_for
 
-ARCHS = ("sm_75", "sm_80", "sm_90", "sm_120")
+# For one multiprocessor: KiB of shared memory, threads, blocks.
+LIMITS = {
+    "sm_75": (64, 1024, 16),
+    "sm_80": (164, 2048, 32),
+    "sm_90": (228, 2048, 32),
+    "sm_120": (100, 1536, 24),
+}
+ARCHS = tuple(LIMITS)
 
 
-def report(variant: Variant, arch: str) -> dict[str, Any]:
+def compile_log(variant: Variant, arch: str) -> str:
     from cupy.cuda import nvrtc
 
     program = nvrtc.createProgram(source(variant), "kernel.cu", [], [])
     try:
         # CuPy itself adds -ftz=true.
         nvrtc.compileProgram(program, [*OPTIONS, "-ftz=true", f"-arch={arch}", "-Xptxas=-v"])
-        log = nvrtc.getProgramLog(program)
+        return nvrtc.getProgramLog(program)
     except nvrtc.NVRTCError:
         raise RuntimeError(f"{variant} on {arch}:\n{nvrtc.getProgramLog(program)}") from None
     finally:
         nvrtc.destroyProgram(program)
+
+
+def residency(variant: Variant, arch: str, registers: int, static_bytes: int) -> dict[str, Any]:
+    m, n = 2048, 32 * variant.one_warp or 1024
+    A = np.zeros((m, n), variant.dtype)
+    if variant.form == "csr":
+        A[:, :64] = 1
+        A = sparse.csr_array(A)
+    name = variant.kernel.replace("_", "-")
+    recipe = LSTSQ if name == LSTSQ.name else recipe_for(name, bounded=False)
+    job = Settings(recipe).job(make_batch(A, np.zeros(m, A.dtype), seed=np.arange(10**5)))
+    kib, threads, blocks = LIMITS[arch]
+    device = {
+        "MultiProcessorCount": 1,
+        "MaxSharedMemoryPerMultiprocessor": kib << 10,
+        "MaxThreadsPerMultiProcessor": threads,
+        "MaxBlocksPerMultiprocessor": blocks,
+    }
+    plan = plan_launch(job, variant, plan_layout(job), device, registers)
+    return {
+        "threads": plan.threads,
+        "shared_bytes": plan.shared_bytes + static_bytes,
+        "occupancy": round(plan.blocks * plan.threads / threads, 2),
+    }
+
+
+def report(variant: Variant, arch: str) -> dict[str, Any]:
+    log = compile_log(variant, arch)
 
     def total(pattern: str) -> int:
         found = re.findall(pattern, log)
@@ -37,22 +83,25 @@ def report(variant: Variant, arch: str) -> dict[str, Any]:
             raise RuntimeError(f"ptxas did not report {pattern!r}:\n{log}")
         return sum(map(int, found))
 
+    registers = total(r"Used (\d+) registers")
     return {
         "kernel": "/".join(variant),
         "arch": arch,
-        "registers": total(r"Used (\d+) registers"),
-        "spill_bytes": total(r"(\d+) bytes spill"),
-        "stack_bytes": total(r"(\d+) bytes stack frame"),
+        "registers": registers,
+        "local_bytes": total(r"(\d+) bytes (?:spill|stack frame)"),
+        "barriers": total(r"used (\d+) barriers"),
+        **residency(variant, arch, registers, total(r"(\d+) bytes smem")),
     }
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--arch", action="append", help=f"default: {', '.join(ARCHS)}")
+    parser.add_argument("--arch", action="append", choices=ARCHS, help="default: all")
     parser.add_argument("--only", default="", help="a pattern such as gk/float32")
+    parser.add_argument("--every-width", action="store_true", help="not just the widest one-warp")
     parser.add_argument("--json", action="store_true")
     args = parser.parse_args()
-    variants = [v for v in all_variants() if re.search(args.only, "/".join(v))]
+    variants = [v for v in all_variants(args.every_width) if re.search(args.only, "/".join(v))]
     if not variants:
         parser.error(f"no kernel matches {args.only!r}")
     work = [(variant, arch) for variant in variants for arch in args.arch or ARCHS]
@@ -65,7 +114,7 @@ def main() -> int:
         for row in rows:
             table.add_row(*map(str, row.values()))
         Console().print(table)
-    return int(any(row["spill_bytes"] for row in rows))
+    return int(any(row["local_bytes"] for row in rows))
 
 
 if __name__ == "__main__":

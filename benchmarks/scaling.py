@@ -15,7 +15,6 @@ from timing import race, timed
 import gpukacz
 
 
-
 def growth(name: str, factor: int = 10) -> None:
     case = CASES[name]
     batch = case.batch // factor if name == "tiny" else case.batch
@@ -51,7 +50,9 @@ def overhead() -> None:
 
 def numpy_backend(looped: int = 50) -> None:
     A, b, _ = CASES["small"].build()
-    seconds = timed(lambda: gpukacz.solve(A, b, method="rk", backend="numpy", on_failure="raise"), 1)
+    seconds = timed(
+        lambda: gpukacz.solve(A, b, method="rk", backend="numpy", on_failure="raise"), 1
+    )
     start = time.perf_counter()
     for matrix, rhs in zip(A[:looped], b[:looped], strict=True):
         # It scales the rows to unit norm, and takes an absolute tolerance on that system.

@@ -142,7 +142,9 @@ def _bound(side: int, value: Any, n: int, dtype: np.dtype[Any]) -> Array:
     return np.broadcast_to(bound, (*given.shape[:-1], n))
 
 
-def make_batch(a: Any, b: Any, x0: Any, seed: Any, damp: Any, lo: Any, hi: Any) -> Batch:
+def make_batch(
+    a: Any, b: Any, x0: Any = None, seed: Any = 0, damp: Any = None, lo: Any = None, hi: Any = None
+) -> Batch:
     pattern = None
     if type(a) is not np.ndarray and is_sparse(a):
         pattern, a = canonical(a)

@@ -29,16 +29,16 @@ class Arrays(NamedTuple):
 @dataclass(slots=True)
 class Settings:
     recipe: Recipe
-    rtol: float | None
-    atol: float
-    max_sweeps: float | None
-    check_every: float | None
-    backend: str
-    threads: int | None
-    history: bool
-    progress: bool
-    callback: Callable[[Progress], Any] | None
-    on_failure: str
+    rtol: float | None = None
+    atol: float = 0.0
+    max_sweeps: float | None = None
+    check_every: float | None = None
+    backend: str = "auto"
+    threads: int | None = None
+    history: bool = False
+    progress: bool = False
+    callback: Callable[[Progress], Any] | None = None
+    on_failure: str = "warn"
 
     def __post_init__(self) -> None:
         self.atol = number("atol", self.atol)

@@ -32,6 +32,7 @@ class Job:
     searched: int = field(init=False)  # entries in a search direction
     depth: int = field(init=False)
     segment: int = field(init=False)
+    short_sweeps: int = field(init=False)
     patience: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -49,7 +50,11 @@ class Job:
                 depth = min(depth, 4 * batch.stored // self.searched)
             depth = max(depth, SHALLOW_DEPTH)
         self.depth = min(depth, max(rank, 1))
-        self.segment = max(n, 32)
+        self.segment, self.short_sweeps = max(n, 32), 8
+        if self.depth >= rank and batch.pattern is None and m:
+            # A full history ends the search however short its segments are. They cost a sparse
+            # matrix more in searching than they save in steps.
+            self.short_sweeps = max(8, 3 * rank * self.segment // (2 * m))
         self.patience = 100 + self.recipe.patience * rank
 
     @property

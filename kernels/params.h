@@ -38,6 +38,7 @@ struct Params {
   double option[2];    // the method's own
   i64 depth;           // directions that the history search may keep
   i64 segment;         // steps between searches while segments are short
+  i64 short_sweeps;    // for how long they are
   i64 patience;        // sweeps without progress that are always tolerated
   i64 default_rtol;    // the caller named none
 
@@ -54,9 +55,9 @@ struct Params {
   // The *_at fields are byte offsets in a slot; a GPU holds the first near_bytes on chip.
   char* workspace;
   i64 worker_bytes, setup_bytes, slot_bytes, slots;
-  i64 stacked;  // the slots' chains bring their own matrices (cpu/stack.h)
+  i64 stacked;     // the slots' chains bring their own matrices (cpu/stack.h)
   i64 aligned_at;  // where the set-up has room for a copy of A, or 0
-  i64 vectors_at, memory_at, history_at, near_bytes;
+  i64 memory_at, history_at, near_bytes;
 
   Queue* queue;
   i64 grain;   // chains claimed at a time

@@ -15,6 +15,9 @@ struct Target {
   INLINE Scalar operator()(int i) const { return scale * values[i]; }
 };
 
+template <class T>
+using AlsoHeld = decltype(static_cast<Rows*>(nullptr)->also_hold(Vector<T>{}));
+
 // A Step has three parts, in the order of its formula:
 //   terms(at, a)                       what to sum along the row
 //   decide(i, row, target, sums)       the step's scalars, kept in members
@@ -32,17 +35,19 @@ INLINE void each_moved(const Step& step, const AnyRow& row, int n, F f) {
 template <class Step>
 INLINE Tally run_steps_in_turn(const Rows& rows, Target target, const Span& span, Step step) {
   Draws draws(span);
-  int i = draws.next(rows);
-  auto row = rows.fetch(i);
-  Scalar wanted = target(i);
-  ROLLED for (int left = span.count; left > 0; --left) {
-    // The next row does not depend on x, so its loads overlap this step's reduction.
-    int next_i = left > 1 ? draws.next(rows) : i;
-    auto next_row = rows.fetch(next_i);
-    Scalar next_wanted = target(next_i);
-    step.decide(i, row, wanted, row.sum([&](auto at, auto a) { return step.terms(at, a); }));
-    each_moved(step, row, rows.n, [&](auto at, auto a) { step.update(at, a); });
-    i = next_i, row = next_row, wanted = next_wanted;
+  ROLLED for (int left = draws.open(rows); left > 0; left = draws.open(rows)) {
+    int i = draws.next(rows);
+    auto row = rows.fetch(i);
+    Scalar wanted = target(i);
+    ROLLED for (; left > 0; --left) {
+      // The next row does not depend on x, so its loads overlap this step's reduction.
+      int next_i = draws.next(rows);  // after the last step, any row
+      auto next_row = rows.fetch(next_i);
+      Scalar next_wanted = target(next_i);
+      step.decide(i, row, wanted, row.sum([&](auto at, auto a) { return step.terms(at, a); }));
+      each_moved(step, row, rows.n, [&](auto at, auto a) { step.update(at, a); });
+      i = next_i, row = next_row, wanted = next_wanted;
+    }
   }
   step.release();
   Team::sync();

@@ -122,5 +122,9 @@ struct MemoryRows : StoredRows {
   INLINE Held<T> hold(Vector<T> v) const {
     return v;
   }
+  template <class T>
+  INLINE Held<T> also_hold(Vector<T> v) const {
+    return v;
+  }
   INLINE Row<Team> fetch(int i) const { return row(i); }
 };

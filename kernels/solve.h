@@ -4,7 +4,7 @@
 // drives it (worker.h, cpu/lanes.h) may pause between any two.
 #pragma once
 
-constexpr int kShortSweeps = 8;
+constexpr int kFirstCheck = 8;  // sweeps, whatever the estimates say
 constexpr int kMaxStrikes = 3, kMaxRecoveries = 24;
 constexpr double kBlowUp = 1e3;
 
@@ -120,8 +120,8 @@ struct SolveChain {
     int due =
         steps >= s.max_steps || p.stop || (s.check_steps && steps >= s.next_check) ? kJudge : 0;
     if (s.cursor.steps_left() == 0) {
-      Segment segment = s.cursor.close(system.m(), p.segment, kShortSweeps);
-      if (segment.ends_sweep && s.cursor.sweep == kShortSweeps) system.align_rows();
+      Segment segment = s.cursor.close(system.m(), p.segment, p.short_sweeps);
+      if (segment.ends_sweep && s.cursor.sweep == kFirstCheck) system.align_rows();
       if (Method::end_segment(system, s.method, segment, s.cursor.sweep, s.strikes.count))
         due |= kJudge | kRetreated;
       if (worth_a_check(root(segment.misfit * system.m() / segment.steps))) due |= kJudge;
@@ -187,7 +187,7 @@ struct SolveChain {
     State& s = state();
     const i64 steps = s.system.steps, every = s.check_steps;
     if (!every)
-      s.next_check = steps + larger(kShortSweeps * system.p.m, steps / 4);
+      s.next_check = steps + larger(kFirstCheck * system.p.m, steps / 4);
     else if (steps == 0 || steps >= s.next_check)
       s.next_check = steps + every;
     // An estimate that has just misled may not ask again at once.

@@ -30,7 +30,7 @@ struct Cursor {
   }
 
   // Ends the segment that has no steps left, and opens the next.
-  INLINE Segment close(int size, i64 short_length, int short_sweeps) {
+  INLINE Segment close(int size, i64 short_length, i64 short_sweeps) {
     int steps = segment_end - segment_start;
     Segment done{steps, steps == size, position == size, misfit, gain};
     if (done.ends_sweep) {

@@ -41,8 +41,8 @@ enum Start { kFromZero, kFromGuess, kBadInput };
 
 struct System {
   const Params& p;
-  char* worker;
-  char* slot;
+  Address worker;
+  Address slot;
   char* near;
 
   INLINE int m() const { return int(p.m); }
@@ -66,7 +66,13 @@ struct System {
   INLINE Scalar* area(i64 offset) const {
     return reinterpret_cast<Scalar*>((offset < p.near_bytes ? near : slot) + offset);
   }
-  INLINE Vector<Scalar> common(int k) const { return {area(p.vectors_at) + k * padded(p.n)}; }
+  INLINE Vector<Scalar> common(int k) const {
+#if KZ_ONE_WARP  // always on chip, where addresses are half as wide
+    return {reinterpret_cast<Scalar*>(near + kScalarBytes) + k * int(padded(n()))};
+#else
+    return {area(kScalarBytes) + k * padded(p.n)};
+#endif
+  }
   INLINE Vector<Scalar> x() const { return common(0); }
   INLINE Vector<Scalar> best() const { return common(1); }
   INLINE Vector<Scalar> lo() const { return common(2); }
@@ -133,7 +139,7 @@ struct System {
 
   // Goes on with a copy of A whose rows start on cache lines, if the set-up has room for one.
   INLINE void align_rows() const {
-#if !KZ_SPARSE
+#if !KZ_SPARSE && !KZ_ONE_WARP
     if (!p.aligned_at) return;
     Scalar* aligned = reinterpret_cast<Scalar*>(worker + p.aligned_at);
     const Rows given = rows();

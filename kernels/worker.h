@@ -7,9 +7,10 @@ constexpr i64 kStepOverhead = 64;
 
 // One worker's account of one launch.
 struct Shift {
-  i64 work = 0, steps = 0;
-  int finished = 0;
+  Uniform<i64> work, steps, finished;
+  Uniform<int> running;  // the steps of the span in progress
 
+  INLINE void open() { work = 0, steps = 0, finished = 0; }
   INLINE void charge(i64 rows, i64 row_work) { work += (rows + 1) * (row_work + kStepOverhead); }
 
   INLINE void report(const Params& p) const {
@@ -50,14 +51,16 @@ INLINE void serve_request(const Chain& chain, Shift& shift) {
     Span span = chain.span();
     shift.charge(span.count, chain.row_work());
     shift.steps += span.count;
-    chain.ran(span.count, chain.run(span));
+    shift.running = span.count;
+    const Tally tally = chain.run(span);
+    chain.ran(shift.running, tally);
   }
 }
 
 template <class Chain, class Spent>
-INLINE void work(const System& system, Spent spent) {
+INLINE void work(const System& system, Shift& shift, Spent spent) {
   const Chain chain{system};
-  Shift shift;
+  shift.open();
   if (!system.p.resume) {
     open_worker(system);
     system.state().chain = -1;
@@ -70,7 +73,7 @@ INLINE void work(const System& system, Spent spent) {
     } else {
       serve_request(chain, shift);
     }
-    shift.finished += system.idle();
+    if (system.idle()) shift.finished += 1;
   } while (!spent(shift.work));
   shift.report(system.p);
 }

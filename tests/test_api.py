@@ -29,7 +29,7 @@ def test_threads_and_neighbours_change_no_bit(cpu):
     A, b, _ = problems.gaussian(100, 19, batch=200, dtype="f")
     one, two = (solve(A, b, backend=cpu, threads=threads).x for threads in (1, 2))
     assert np.array_equal(one, two)
-    assert np.array_equal(one[77], solve(A[77], b[77], backend=cpu).x)
+    assert np.array_equal(one[77:99], solve(A[77:99], b[77:99], backend=cpu).x)
 
 
 def test_axes_broadcast_against_each_other(backend):

@@ -1,4 +1,4 @@
-"""Every kernel variant compiles, with no spill. Each takes its turn on one architecture."""
+"""Every kernel variant compiles, with no local memory. Each takes its turn on one architecture."""
 
 import pytest
 from conftest import missing
@@ -22,7 +22,11 @@ def cupy():
 
 @pytest.mark.parametrize("turn, variant", list(enumerate(all_variants())), ids=str)
 def test_compiles_without_spills(cupy, turn, variant):
-    assert report(variant, ARCHS[(turn + turn // 12) % len(ARCHS)])["spill_bytes"] == 0
+    row = report(variant, ARCHS[(turn + turn // 12) % len(ARCHS)])
+    assert row["local_bytes"] == 0
+    assert row["barriers"] == (0 if variant.one_warp else 1)
+    if variant.one_warp and variant.dtype == "float32" and variant.kernel != "ark":
+        assert row["registers"] <= 64
 
 
 def test_the_stand_in_offers_only_what_cupy_has(cupy):

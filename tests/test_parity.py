@@ -53,7 +53,7 @@ def test_apk_through_several_refits(backend):
     agree(backend, *problems.power_law(40, 33, 1.0)[:2], method=APK(interval=1), max_sweeps=10)
 
 
-@pytest.mark.parametrize("n", [1, 31, 33, 257, 1025])
+@pytest.mark.parametrize("n", [1, 31, 33, 255, 257, 1025])
 @pytest.mark.parametrize("method", ["gk", "sag-rk2"])
 def test_sizes(backend, method, n):
     A, b, _ = problems.gaussian(21, n, batch=2)
@@ -81,6 +81,30 @@ def test_many_right_hand_sides(cpu, run, form, dtype, tolerance):
     b = problems.gaussian(43, 37, seed=1, dtype=dtype).A @ A.T
     one, two = (agree(cpu, form(A), b, run, tolerance, max_sweeps=4, threads=t) for t in (1, 2))
     assert np.array_equal(one.x, two.x)
+
+
+@pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-9)])
+@pytest.mark.parametrize("m, n", [(16, 4), (70, 33), (20, 50), (200, 16)])
+def test_stacked_systems(cpu, dtype, tolerance, m, n):
+    A, b, x = problems.power_law(m, n, 0.7, batch=37, dtype=dtype)
+    A[5] *= 1e-20
+    agree(cpu, A[:, ::-1], b[:, ::-1], solve, tolerance, max_sweeps=2.3, x0=x[0])
+    stacked, alone = (solve(A, b, backend=cpu, history=curves) for curves in (False, True))
+    assert np.all(stacked.converged)
+    assert np.mean(stacked.steps == alone.steps) > 0.8
+
+
+def test_a_stack_hands_over_its_hard_systems_and_keeps_the_rest_apart(cpu):
+    A, b, _ = problems.gaussian(60, 12, batch=40, dtype="f")
+    clean = solve(A, b, backend=cpu)
+    A[3, 7, 2], b[9, 0], b[20, 5] = np.nan, np.inf, b[20, 5] + 1
+    result = solve(A, b, backend=cpu, on_failure="ignore")
+    assert result.status[[3, 9, 20]].tolist() == [Status.NONFINITE_INPUT] * 2 + [Status.STALLED]
+    assert np.array_equal(np.delete(result.x, [3, 9, 20], 0), np.delete(clean.x, [3, 9, 20], 0))
+
+
+def test_rows_are_realigned_in_a_long_run(cpu):
+    agree(cpu, *problems.gaussian(90, 67, batch=3)[:2], max_sweeps=12)
 
 
 @pytest.mark.parametrize("method", ["gk", "sag-rk2", APK(interval=1)])

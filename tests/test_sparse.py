@@ -95,7 +95,7 @@ HARD = {
     "plate": lambda: plate(24),
     "columns": lambda: scattered(2400, 1200, 6) @ sparse.diags(np.logspace(0, -4, 1200)),
     "rows": lambda: sparse.diags(np.logspace(0, -4, 400)) @ scattered(400, 400, 6),
-    "blur": lambda: sparse.diags(np.exp(-np.arange(-8, 9) ** 2 / 5), range(-8, 9), (420, 400)),
+    "blur": lambda: sparse.diags(np.exp(-(np.arange(-8, 9) ** 2) / 5), range(-8, 9), (420, 400)),
 }
 
 

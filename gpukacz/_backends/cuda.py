@@ -19,10 +19,10 @@ from .device import BrokenGpuError, import_cupy
 from .launches import MAX_CHUNK_CHAINS, Stager, launch_until_done, staged_bytes
 from .params import SCALAR_BYTES, STRUCT, Layout, Params, plan_layout
 
-UPLOAD_BYTES = 512 << 20  # for one chunk; the next is uploaded while it is solved
+UPLOAD_BYTES = 256 << 20  # for one chunk; the next is uploaded while it is solved
 FIRST_BUDGET = 1 << 20
 WARP, MAX_THREADS = 32, 256
-_STATIC_SHARED = 1536  # the reduction's scratch, and what the driver keeps for each block
+_STATIC_SHARED = 1792  # the kernel's own variables, and what the driver keeps for each block
 _PLAIN_SHARED = 48 << 10  # what every device allows without opting in
 _PARAMS = np.dtype([("words", np.uint64, STRUCT.size // 8)])
 
@@ -33,19 +33,25 @@ class Plan(NamedTuple):
     blocks: int  # that the device can hold at once
 
 
-def plan_launch(job: Job, variant: Variant, layout: Layout, device: dict[str, int]) -> Plan:
+def plan_launch(
+    job: Job, variant: Variant, layout: Layout, device: dict[str, int], registers: int
+) -> Plan:
     """The one place that budgets threads and shared memory, from the device's attributes."""
     batch = job.batch
     row = batch.stored // max(1, min(batch.m, batch.n) if job.least_squares else batch.m)
     threads = WARP if variant.one_warp else min(MAX_THREADS, max(1, -(-row // 128)) * WARP)
     processors = device["MultiProcessorCount"]
     per_processor = device["MaxSharedMemoryPerMultiprocessor"]
-    most = min(16, device["MaxThreadsPerMultiProcessor"] // threads)
+    # Registers come in eights, from four files of 16384 that each serve whole warps.
+    warps = 4 * (16384 // (-(-registers // 8) * 8 * WARP))
+    most = min(warps * WARP, device["MaxThreadsPerMultiProcessor"]) // threads
+    most = min(most, device.get("MaxBlocksPerMultiprocessor", 16))
     # A small batch leaves processors to spare, so each block may take more of one.
     sharing = min(max(2, most // 2), -(-batch.chains // processors))
     room = min(_PLAIN_SHARED, per_processor // sharing) - _STATIC_SHARED
     cuts = (layout.memory_at, layout.history_at, layout.slot_bytes)
-    shared = max([SCALAR_BYTES, *(cut for cut in cuts if cut <= room)])
+    least = layout.memory_at if variant.one_warp else SCALAR_BYTES  # see System::common
+    shared = max([least, *(cut for cut in cuts if cut <= room)])
     resident = max(1, min(most, per_processor // (shared + _STATIC_SHARED)))
     return Plan(threads, shared, processors * resident)
 
@@ -82,7 +88,7 @@ class _Launcher:
         self.kernel = _kernel(self.cupy, variant)
         self.copy_stream = _copy_stream(self.cupy, gpu.id)
         self.layout = plan_layout(job)
-        self.plan = plan_launch(job, variant, self.layout, gpu.attributes)
+        self.plan = plan_launch(job, variant, self.layout, gpu.attributes, self.kernel.num_regs)
         free = gpu.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
         affordable = free // 2 // self.layout.worker_bytes
         self.blocks = max(1, min(self.plan.blocks, job.batch.chains, affordable))

@@ -27,10 +27,21 @@ FIELDS = [
     *_matrix("a"),
     *_matrix("adjoint"),
     *(field for name in ("b", "x0", "lo", "hi", "seed", "damp") for field in _operand(name)),
-    *("chains", "m", "n", "row_work", *_DOUBLES, "depth", "segment", "patience", "default_rtol"),
+    *(
+        "chains",
+        "m",
+        "n",
+        "row_work",
+        *_DOUBLES,
+        "depth",
+        "segment",
+        "short_sweeps",
+        "patience",
+        "default_rtol",
+    ),
     *("x", "status", "residual", "sweeps", "steps", "curve", "curve_length", "curve_capacity"),
     *("workspace", "worker_bytes", "setup_bytes", "slot_bytes", "slots", "stacked", "aligned_at"),
-    *("vectors_at", "memory_at", "history_at", "near_bytes"),
+    *("memory_at", "history_at", "near_bytes"),
     *("queue", "grain", "budget", "resume", "stop"),
 ]
 STRUCT = struct.Struct("".join("d" if field in _DOUBLES else "q" for field in FIELDS))
@@ -48,7 +59,6 @@ class Layout(NamedTuple):
     slots: int
     stacked: bool
     aligned_at: int
-    vectors_at: int
     memory_at: int
     history_at: int
 
@@ -87,7 +97,7 @@ def plan_layout(job: Job, slots: int = 1, stacked: bool = False, aligned: bool =
     aligned_at = setup * aligned
     setup += batch.m * n * size * aligned
     worker = (setup + slots * slot + interleaved + 127) & ~127
-    return Layout(worker, setup, slot, slots, stacked, aligned_at, SCALAR_BYTES, memory_at, history_at)
+    return Layout(worker, setup, slot, slots, stacked, aligned_at, memory_at, history_at)
 
 
 def needs_adjoint(job: Job) -> bool:
@@ -114,10 +124,19 @@ class Params:
         fields.update(zip(Layout._fields, layout, strict=True))
         fields["chains"], fields["m"], fields["n"] = len(out.arrays["x"]), batch.m, batch.n
         fields["row_work"] = batch.stored // (batch.m or 1)
-        fields["rtol"], fields["default_rtol"], fields["atol"] = job.rtol, job.default_rtol, job.atol
+        fields["rtol"], fields["default_rtol"], fields["atol"] = (
+            job.rtol,
+            job.default_rtol,
+            job.atol,
+        )
         fields["max_sweeps"], fields["check_every"] = job.max_sweeps, job.check_every
         fields["option[0]"], fields["option[1]"] = job.recipe.options
-        fields["depth"], fields["segment"], fields["patience"] = job.depth, job.segment, job.patience
+        fields["depth"], fields["segment"], fields["patience"] = (
+            job.depth,
+            job.segment,
+            job.patience,
+        )
+        fields["short_sweeps"] = job.short_sweeps
         fields["curve_capacity"] = curve_capacity(job)
         fields["adjoint.row_stride"] = adjoint_stride(batch.m)
         for name, array in out.arrays.items():

@@ -193,7 +193,8 @@ OUTLINE double measure_blocked(const Rows& rows, const Measurement& job) {
   for (int i = 0; i < rows.m; i += kMeasuredRows) {
     const int count = smaller(kMeasuredRows, rows.m - i);
     Input<Real> a[kMeasuredRows];
-    UNROLL for (int k = 0; k < kMeasuredRows; ++k) a[k] = rows.row(i + smaller(k, count - 1)).values;
+    UNROLL for (int k = 0; k < kMeasuredRows; ++k) a[k] =
+        rows.row(i + smaller(k, count - 1)).values;
     decltype(exact_product(Pack{}, Pack{})) sums[kMeasuredRows] = {};
     Team::each(n, [&](auto at) {
       next_matrix.fetch();
@@ -220,7 +221,8 @@ OUTLINE double measure_blocked(const Rows& rows, const Measurement& job) {
     r = lane_numbers<Doubles>() < double(count) ? r : Doubles{};
     squares += r * r;
     typedef Real Narrowed __attribute__((vector_size(kMeasuredRows * sizeof(Real))));
-    if (job.residuals.data) store_pack(job.residuals.data + i, __builtin_convertvector(r, Narrowed));
+    if (job.residuals.data)
+      store_pack(job.residuals.data + i, __builtin_convertvector(r, Narrowed));
   }
   return fold(squares);
 }

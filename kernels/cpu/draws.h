@@ -35,6 +35,9 @@ class Draws {
  public:
   explicit Draws(const Span& span) : span_(span), drawn_(0) {}
 
+  // How many steps `next` can now supply: here, all that are left.
+  INLINE int open(const StoredRows&) const { return span_.count - drawn_; }
+
   INLINE int next(const StoredRows& rows) {
     if (used_ == count_) {
       count_ = smaller(kBatch, span_.count - drawn_);

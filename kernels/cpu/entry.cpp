@@ -45,7 +45,8 @@ void run_worker(const Params& p, int index, int* paused) {
   if constexpr (Chain::kProjects) {
     if (p.slots > 1) return LaneWorker<Chain>(p, worker).work(spent);
   }
-  work<Chain>(system_in_slot(p, worker, 0), spent);
+  Shift shift;
+  work<Chain>(system_in_slot(p, worker, 0), shift, spent);
 }
 
 }  // namespace

@@ -92,5 +92,5 @@ class LaneWorker {
   const Params& p_;
   char* worker_;
   LaneMemory memory_;
-  Shift shift_;
+  Shift shift_{};
 };

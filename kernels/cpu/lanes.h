@@ -53,8 +53,8 @@ OUTLINE void stack_vectors(Lanes* to, const Scalar* const* from, i64 offset, int
     Pack tile[kLanes];
     UNROLL for (int l = 0; l < kLanes; ++l) tile[l] = load_guarded(from[l] + offset, at);
     transpose_tile(tile);
-    UNROLL for (int k = 0; k < kLanes; ++k)
-      if (std::is_same_v<decltype(at), Full> || at.j + k < length) to[at.j + k] = tile[k];
+    UNROLL for (int k = 0; k < kLanes; ++k) if (std::is_same_v<decltype(at), Full> ||
+                                                at.j + k < length) to[at.j + k] = tile[k];
   });
 #endif
 }

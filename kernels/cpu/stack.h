@@ -181,7 +181,7 @@ class Stack {
       }
     search(gain, level);
     cursor_.advance(span.count, {});
-    cursor_.close(m_, p_.segment, kShortSweeps);
+    cursor_.close(m_, p_.segment, p_.short_sweeps);
     steps_ += span.count;
     const Pack expected = forecast(estimate, estimate_);
     estimate_ = estimate;

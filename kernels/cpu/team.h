@@ -3,6 +3,7 @@
 
 template <class T>
 using Uniform = T;
+using Address = char*;
 
 template <class T>
 INLINE void publish(T& place, T value) {

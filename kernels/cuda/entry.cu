@@ -2,8 +2,8 @@
 //
 // Threads: a block is a worker (worker.h) and runs one chain at a time, from set-up to its last
 // check. Blocks take chains from a queue, so the grid is no larger than the device can hold.
-// With KZ_ONE_WARP a block is one warp and keeps its hot vectors in registers (warp_rows.h);
-// otherwise it has one to eight warps (team.h).
+// With KZ_ONE_WARP a block is one warp and keeps its hot vectors in that many registers a thread
+// (warp_rows.h); otherwise it has one to eight warps (team.h).
 //
 // Memory: each block has a slot in the global workspace, ordered from hot to cold: scalars,
 // vectors of length n, vectors of length m, search history. The first p.near_bytes of it live in
@@ -35,19 +35,21 @@ KZ_KERNELS(KZ_ALIAS)
 }  // namespace kernel_named
 
 extern __shared__ u64 on_chip[];
+__shared__ Shift shift;
+__shared__ char *worker, *slot;
 
 INLINE void move_words(u64* to, const u64* from, i64 bytes) {
   for_indices(int(bytes / 8), [&](int k) { to[k] = from[k]; });
 }
 
-extern "C" __global__ void __launch_bounds__(KZ_ONE_WARP ? kWarp : kMaxThreads, KZ_MIN_BLOCKS)
+// The bounds are a way to say KZ_REGISTERS that every version of NVRTC understands.
+extern "C" __global__ void __launch_bounds__(kMaxThreads, (1 << 16) / (kMaxThreads * KZ_REGISTERS))
     run_chains(const __grid_constant__ Params p) {
-  char* worker = p.workspace + blockIdx.x * p.worker_bytes;
-  char* slot = worker + p.setup_bytes;
+  publish(worker, p.workspace + blockIdx.x * p.worker_bytes);
+  publish(slot, worker + p.setup_bytes);
   const System system{p, worker, slot, reinterpret_cast<char*>(on_chip)};
-  u64* saved = reinterpret_cast<u64*>(slot);
-  if (p.resume) move_words(on_chip, saved, p.near_bytes);
-  work<kernel_named::KZ_KERNEL>(system, [&](i64 done) { return done >= p.budget; });
+  if (p.resume) move_words(on_chip, reinterpret_cast<u64*>(slot), p.near_bytes);
+  work<kernel_named::KZ_KERNEL>(system, shift, [&](i64 done) { return done >= p.budget; });
   Team::sync();
-  move_words(saved, on_chip, system.idle() ? kScalarBytes : p.near_bytes);
+  move_words(reinterpret_cast<u64*>(slot), on_chip, system.idle() ? kScalarBytes : p.near_bytes);
 }

@@ -9,12 +9,25 @@ constexpr int kWarp = 32, kMaxThreads = 256;
 INLINE u64 atomic_add(u64* counter, u64 amount) { return atomicAdd(counter, amount); }
 INLINE int leading_zeros(unsigned v) { return __clz(v); }
 
+constexpr int kLineBytes = 128;
+
+INLINE void prefetch_line(const void* address) {
+#ifdef __CUDACC_RTC__
+  asm volatile("prefetch.global.L2 [%0];" ::"l"(__cvta_generic_to_global(address)));
+#endif
+}
+
 // Fetches the start of a range into L2.
 INLINE void prefetch_bytes(const void* start, i64 bytes) {
+  const int end = int(smaller<i64>(bytes, 2048));
+  ROLLED for (int k = 0; k < end; k += kLineBytes)
+      prefetch_line(static_cast<const char*>(start) + k);
+}
+
+// A pointer that was kept in shared memory would otherwise be loaded from as a generic one.
+INLINE void assume_global(const void* pointer) {
 #ifdef __CUDACC_RTC__
-  ROLLED for (int k = 0; k < bytes && k < 2048; k += 128) asm volatile(
-      "prefetch.global.L2 [%0];" ::"l"(
-          __cvta_generic_to_global(static_cast<const char*>(start) + k)));
+  __builtin_assume(__isGlobal(pointer));
 #endif
 }
 
@@ -120,6 +133,9 @@ INLINE void publish(T& place, T value) {
   Team::sync();
 }
 
+// Stays in shared memory, like a Uniform.
+using Address = char* const&;
+
 // A scalar that the whole team shares. Living in shared memory, a chain's bookkeeping takes no
 // registers from the step loop.
 template <class T>
@@ -131,5 +147,6 @@ struct Uniform {
     publish(value, fresh);
     return fresh;
   }
+  INLINE void operator+=(T more) { publish(value, value + more); }
   INLINE T operator=(const Uniform& other) { return *this = T(other); }
 };

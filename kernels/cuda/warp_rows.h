@@ -1,8 +1,9 @@
-// Dense rows of up to 256 entries for one warp. During a run, x, the method's other hot vector,
+// Dense rows of up to 256 entries for one warp. During a run, x,
 // the row and the next row all stay in registers: each thread holds every 32nd entry.
 #pragma once
 
-constexpr int kRegisters = sizeof(Scalar) > 8 ? 4 : 8;
+// Just enough for n, so that only the last needs a guard.
+constexpr int kRegisters = KZ_ONE_WARP;
 
 // Element j, which is this thread's register k.
 struct Place {
@@ -16,7 +17,7 @@ template <class F>
 INLINE void each_register(int length, F f) {
   UNROLL for (int k = 0; k < kRegisters; ++k) {
     int j = Team::rank() + k * kWarp;
-    if (j < length) f(Place{j, k});
+    if (k < kRegisters - 1 || j < length) f(Place{j, k});
   }
 }
 
@@ -67,9 +68,19 @@ struct WarpRows : StoredRows {
     return registers;
   }
 
+  // A second long vector stays in shared memory: more registers would mean fewer warps.
+  template <class T>
+  INLINE auto also_hold(Vector<T> v) const {
+    if constexpr (kRegisters <= 4)
+      return hold(v);
+    else
+      return v;
+  }
+
   INLINE RegisterRow fetch(int i) const {
     RegisterRow row{{}, n, scale};
     const Scalar* own = values + i * stride + Team::rank();
+    assume_global(own);
     each_register(n, [&](Place at) { row.values[at.k] = own[at.k * kWarp]; });
     return row;
   }

@@ -203,7 +203,9 @@ struct LstsqChain {
 
     // Below a few eps the sweeps only stir rounding noise, so the check may as well come now.
     // After a restart the aim is lower, which leaves room for the drift that caused it.
-    const double aim = refining ? s.objective / s.stretch : restarted() ? z_norm / kDriftShare : z_norm;
+    const double aim = refining      ? s.objective / s.stretch
+                       : restarted() ? z_norm / kDriftShare
+                                     : z_norm;
     const bool expected =
         forecast<double>(estimate, s.estimate) <= root_n() * larger(p.rtol * aim, kEps * z_norm) ||
         (!refining && z_norm <= larger<double>(s.system.tolerance, kEps * s.objective));
@@ -269,7 +271,8 @@ struct LstsqChain {
     }
     if (must_end() || system.n() == 0) return finish(must_end() ? status_at_end() : kStalled);
 
-    // A miss keeps its history, unless z has drifted from the true residual or is as good as it gets.
+    // A miss keeps its history, unless z has drifted from the true residual or is as good as it
+    // gets.
     const bool first = s.cursor.sweep == 0;
     const bool drifted = (s.due & kExpected) && !(kDriftShare * columns().drift() < optimality &&
                                                   s.estimate > kEps * root_n() * objective);

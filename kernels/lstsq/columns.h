@@ -58,7 +58,8 @@ struct Columns {
     const Params& p = system.p;
     const SystemState& s = system.state();
     const Scalar* given = p.adjoint.values.data ? item<Scalar>(p.adjoint.values, s.chain) : nullptr;
-    return {p.adjoint, given ? given : own_adjoint(), p.adjoint.row_stride, system.n(), system.m(), s.a_scale};
+    return {p.adjoint, given ? given : own_adjoint(), p.adjoint.row_stride, system.n(), system.m(),
+            s.a_scale};
   }
 
   // Returns false if A holds a NaN or an infinity.
@@ -130,7 +131,8 @@ struct Columns {
 
   // The norm of x with each entry multiplied by its column's norm.
   INLINE double scaled_x_norm() const {
-    return root(sum_indices(system.n(), [&](int j) { return weight(j) * wide_abs2(system.x()(j)); }));
+    return root(
+        sum_indices(system.n(), [&](int j) { return weight(j) * wide_abs2(system.x()(j)); }));
   }
 
   // The norm of the column-normalised gradient. `gradient` holds damp^2 x - A^H (b - A x).

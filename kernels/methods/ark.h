@@ -16,7 +16,8 @@ struct Ark : MethodDefaults {
 
   struct Step {
     static constexpr bool kMovesAll = true;
-    Rows::Held<Scalar> x, v;
+    Rows::Held<Scalar> x;
+    AlsoHeld<Scalar> v;
     Vector<Scalar> zeros;
     State& state;
     double m, gamma;
@@ -80,7 +81,7 @@ struct Ark : MethodDefaults {
   static INLINE Tally run(const System& system, State& state, const Span& span, i64) {
     Rows rows = system.rows();
     return run_steps(rows, system.target(), span,
-                     Step{rows.hold(system.x()), rows.hold(system.vector(0)), system.vector(1),
+                     Step{rows.hold(system.x()), rows.also_hold(system.vector(0)), system.vector(1),
                           state, double(system.m()), state.gamma});
   }
 

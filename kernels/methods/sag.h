@@ -1,7 +1,7 @@
 // The stochastic average gradient, alone and followed by a projection.
 //
-// Row i's gradient is phi_i * conj(a_i), so the memory is m scalars phi and their mean g:
-//   g += (-r - phi_i) / m * conj(a);  phi_i = -r
+// Row i's gradient is phi_i * conj(a_i), so the memory is m scalars phi and their sum g:
+//   g += (-r - phi_i) * conj(a);  phi_i = -r
 //   x += -eta * g + length * conj(a)
 // with length = 0 (sag), r(x - eta g) / w (sag-rk) or r(x) / w (sag-rk2).
 // Option: the step. Vectors: g, zeros. Memory: phi.
@@ -19,9 +19,10 @@ struct SagFamily : MethodDefaults {
 
   struct Step {
     static constexpr bool kMovesAll = true;
-    Rows::Held<Scalar> x, g;
+    Rows::Held<Scalar> x;
+    AlsoHeld<Scalar> g;
     Vector<Scalar> zeros, phi;
-    Real eta, per_row;
+    Real eta;
     Tally tally{};
     Scalar refresh{}, length{};
 
@@ -38,7 +39,7 @@ struct SagFamily : MethodDefaults {
     template <class AnyRow, class Sums>
     INLINE void decide(int i, const AnyRow&, Scalar target, Sums sums) {
       Scalar r = target - sums.first;
-      refresh = per_row * (-r - phi(i));
+      refresh = -r - phi(i);
       publish(phi.data[i], -r);
       tally.misfit += abs2(r);
       if constexpr (kForm == kProjectBefore) length = reciprocal(usable(sums.second)) * r;
@@ -50,9 +51,9 @@ struct SagFamily : MethodDefaults {
 
     template <class At, class A>
     INLINE void update(At at, A a) {
-      auto mean = g(at) + refresh * conjugate(a);
-      auto descended = x(at) - eta * mean;
-      g.set(at, mean);
+      auto sum = g(at) + refresh * conjugate(a);
+      auto descended = x(at) - eta * sum;
+      g.set(at, sum);
       x.set(at, kForm == kDescend ? descended : descended + length * conjugate(a));
     }
 
@@ -67,8 +68,8 @@ struct SagFamily : MethodDefaults {
 
   static INLINE void start(const System& system, State& state) {
     weigh_rows(system);
-    double mean_w = system.weights()[system.m() - 1] / system.m();
-    state.eta = Real(smaller<double>(mean_w > 0 ? system.p.option[0] / mean_w : 0, 1e30));
+    double total_w = system.weights()[system.m() - 1];
+    state.eta = Real(smaller<double>(total_w > 0 ? system.p.option[0] / total_w : 0, 1e30));
     forget(system);
   }
 
@@ -84,8 +85,8 @@ struct SagFamily : MethodDefaults {
   static INLINE Tally run(const System& system, State& state, const Span& span, i64) {
     Rows rows = system.rows();
     return run_steps(rows, system.target(), span,
-                     Step{rows.hold(system.x()), rows.hold(system.vector(0)), system.vector(1),
-                          system.memory(0), state.eta, Real(1) / system.m()});
+                     Step{rows.hold(system.x()), rows.also_hold(system.vector(0)), system.vector(1),
+                          system.memory(0), state.eta});
   }
 };
 

@@ -39,6 +39,8 @@ def build(source):
 
 
 class RawKernel:
+    num_regs = 128
+
     def __init__(self, code, name, options):
         assert f" {name}(" in code and "--std=c++17" in options
         self.library = build(code)

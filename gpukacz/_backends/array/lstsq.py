@@ -30,7 +30,16 @@ def _must_end(c: Chains) -> tuple[Array, Array]:
 class Waiting:
     """Collects chains as they leave a phase, so that they start the next one together."""
 
-    CARRIED = ("x", "best", "best_residual", "steps", "sweeps", "next_point", "last_point", "stretch")
+    CARRIED = (
+        "x",
+        "best",
+        "best_residual",
+        "steps",
+        "sweeps",
+        "next_point",
+        "last_point",
+        "stretch",
+    )
 
     def __init__(self, c: Chains) -> None:
         self.all, self.arrived = c.subset(c.full(True)), c.full(False)
@@ -89,7 +98,9 @@ class ColumnPhase:
         c.sweeps = c.sweeps + 1
         c.z[:, self.damping] += c.damp[:, None] * taken
         c.z[:, self.change] -= taken
-        restart = search.advance(c, c.z, self.measured, gain, c.n, True, ~c.clipping, 2 * c.refining)
+        restart = search.advance(
+            c, c.z, self.measured, gain, c.n, True, ~c.clipping, 2 * c.refining
+        )
         if c.bounded:
             inward = xp.where(wanted > 0, c.base > c.lo, c.base < c.hi) & ~free & ~clipping
             pull = (inward * (c.weights + c.damp[:, None] ** 2) * wanted**2).sum(axis=1)

@@ -66,8 +66,8 @@ class Sag(Method):
 
     def start(self, c: Chains) -> None:
         super().start(c)
-        mean_w = c.cumulative[:, -1:] / c.m
-        eta = self.xp.where(mean_w > 0, self.options[0] / mean_w, 0)
+        total_w = c.cumulative[:, -1:]
+        eta = self.xp.where(total_w > 0, self.options[0] / total_w, 0)
         c.eta, c.g, c.phi = self.xp.minimum(eta, 1e30).astype(c.real), c.zeros(c.n), c.zeros(c.m)
 
     def run(self, c: Chains, sweep: int, span: range) -> None:
@@ -75,7 +75,7 @@ class Sag(Method):
         for i, row in c.visit(c.rows, WEIGHTED, sweep, span, c.cumulative):
             r = c.b[i] - row.dot(c.x)
             c.misfit += abs2(r)
-            row.add(c.g, row.along((-r - c.phi[i]) / c.m))
+            row.add(c.g, row.along(-r - c.phi[i]))
             c.phi[i] = -r
             c.x -= c.eta * c.g
             if form != "sag":

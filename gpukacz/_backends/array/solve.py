@@ -8,7 +8,7 @@ from .chains import MARGIN, Chains, forecast, segments
 from .methods import METHODS, Method
 from .rows import norm
 
-SHORT_SWEEPS, MAX_STRIKES, MAX_RECOVERIES, BLOW_UP = 8, 3, 24, 1e3
+FIRST_CHECK, MAX_STRIKES, MAX_RECOVERIES, BLOW_UP = 8, 3, 24, 1e3
 
 
 def solve(c: Chains) -> None:
@@ -22,7 +22,7 @@ def solve(c: Chains) -> None:
     if not len(c):
         return
     method, steps = METHODS[job.recipe.name](c), 0
-    for sweep, segment in segments(m, job.segment, SHORT_SWEEPS):
+    for sweep, segment in segments(m, job.segment, job.short_sweeps):
         left = segment
         while left:
             span = left[: min(limit - steps, every - steps % every if every else m)]
@@ -59,7 +59,7 @@ def _check(
     c.record(due | observed if c.job.check_every else observed, residual)
     better = (due if fixed else due | observed) & (residual < c.best_residual)
     c.best[better], c.best_residual[better] = c.x[better], residual[better]
-    c.next_check[due] = steps + max(SHORT_SWEEPS * c.m, steps // 4)
+    c.next_check[due] = steps + max(FIRST_CHECK * c.m, steps // 4)
     c.earliest_check[due] = steps + max(c.m // 4, steps // 16) if steps else 0
 
     status = c.full(-1)
