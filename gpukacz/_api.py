@@ -1,22 +1,17 @@
-"""The two entry points. Data goes one way: arguments → batch → job → backend → result."""
+"""The two entry points."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from . import _backends
-from ._arrays import home_of
-from ._batch import make_batch, split_bounds
+from . import _engine
+from ._arrays import PLAIN, is_lazy, wants_gradient
+from ._batch import split_bounds
 from ._call import Arrays, Settings
-from ._job import Job
 from ._methods import LSTSQ, Method, recipe_for
-from ._monitor import Monitor, Progress
-from ._outputs import Outputs, check_size
-from ._result import Result, report_failures
-from ._sparse import BatchedCSR
+from ._monitor import Progress
+from ._result import Result
 
 
 def solve(
@@ -111,25 +106,13 @@ def lstsq(
 
 
 def _run(arrays: Arrays, settings: Settings) -> Result:
-    values = arrays.a.data if isinstance(arrays.a, BatchedCSR) else arrays.a
-    home = home_of(A=values, b=arrays.b, x0=arrays.x0, damp=arrays.damp, seed=arrays.seed)
-    with home.entered():
-        job = settings.job(make_batch(*arrays))
-        check_size(job)
-        backend = _backends.choose(settings.backend)
-        outputs = _solve(job, backend, settings, home.device is not None)
-        result = outputs.result(job, backend.name, home)
-        if outputs.arrays["status"].any():
-            report_failures(result, settings.on_failure, job.fixed_length)
-    return result
+    given = [value for value in (arrays.values, *arrays[1:]) if type(value) not in PLAIN]
+    if any(map(is_lazy, given)):
+        from . import _dask
 
+        return _dask.run(arrays, settings)
+    if any(map(wants_gradient, given)):
+        from . import _autograd
 
-def _solve(job: Job, backend: _backends.Backend, settings: Settings, on_gpu: bool) -> Outputs:
-    outputs = Outputs.empty(job, job.batch.chains, _backends.import_cupy() if on_gpu else np)
-    monitor = Monitor(job.batch.chains, settings.progress, settings.callback)
-    try:
-        if job.batch.chains:
-            backend.run(job, outputs, monitor)
-    finally:
-        monitor.close()
-    return outputs
+        return _autograd.run(arrays, settings)
+    return _engine.run(arrays, settings)

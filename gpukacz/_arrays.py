@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 Array = Any
-_PLAIN = frozenset((np.ndarray, list, int, float, type(None)))
+PLAIN = frozenset((np.ndarray, list, int, float, type(None)))
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
 
@@ -22,6 +22,14 @@ def _is(value: Any, module: str, name: str) -> bool:
 
 def is_tensor(value: Any) -> bool:
     return _is(value, "torch", "Tensor")
+
+
+def wants_gradient(value: Any) -> bool:
+    return is_tensor(value) and value.requires_grad and sys.modules["torch"].is_grad_enabled()
+
+
+def is_lazy(value: Any) -> bool:
+    return _is(value, "dask.array", "Array")
 
 
 def on_device(value: Any) -> bool:
@@ -57,10 +65,10 @@ def unwrap(name: str, value: Any) -> Array:
     if type(value) is np.ndarray or on_device(value):
         array = value
     elif is_tensor(value):
-        torch = sys.modules["torch"]
-        dual = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
-        if dual or (value.requires_grad and torch.is_grad_enabled()):
-            raise TypeError(f"{name} asks for a gradient, which gpukacz cannot give; detach it")
+        if sys.modules["torch"].autograd.forward_ad.unpack_dual(value).tangent is not None:
+            raise TypeError(f"{name} asks for a forward-mode gradient; gpukacz has only backward")
+        if wants_gradient(value):
+            raise TypeError(f"{name} asks for a gradient, which would be lost here; detach it")
         array = _through_dlpack(name, value.detach().resolve_conj().resolve_neg())
     elif _is(value, "jax.core", "Tracer"):
         raise TypeError(f"{name} is traced by JAX; gpukacz cannot run under jit, grad or vmap")
@@ -92,6 +100,14 @@ class Home(NamedTuple):
 
         return on_callers_stream(self.library, self.device)
 
+    def check_holds(self, dtype: np.dtype[Any]) -> None:
+        """JAX would round x to single precision, after its residual had been measured."""
+        if self.library == "jax" and sys.modules["jax"].dtypes.canonicalize_dtype(dtype) != dtype:
+            raise TypeError(
+                f"the inputs promote to {dtype}, which JAX holds only with jax_enable_x64; "
+                "set that, or pass them all in single precision"
+            )
+
     def wrap(self, array: Array) -> Any:
         if self.library == "numpy":
             return array[()] if array.ndim == 0 else array
@@ -118,7 +134,7 @@ def _home(value: Any) -> Home:
 
 def home_of(**inputs: Any) -> Home:
     """The first input that is on a GPU decides; failing that, the first that is not NumPy's."""
-    homes = {name: _home(value) for name, value in inputs.items() if type(value) not in _PLAIN}
+    homes = {name: _home(value) for name, value in inputs.items() if type(value) not in PLAIN}
     if not homes:
         return Home()
     devices = {name: home.device for name, home in homes.items() if home.device is not None}

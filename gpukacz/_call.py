@@ -12,6 +12,7 @@ from ._checks import choice, number
 from ._job import Job
 from ._methods import Recipe
 from ._monitor import Progress
+from ._sparse import BatchedCSR
 
 
 class Arrays(NamedTuple):
@@ -24,6 +25,11 @@ class Arrays(NamedTuple):
     damp: Any = None
     lo: Any = None
     hi: Any = None
+
+    @property
+    def values(self) -> Any:
+        """The array that holds A's entries."""
+        return self.a.data if isinstance(self.a, BatchedCSR) else self.a
 
 
 @dataclass(slots=True)

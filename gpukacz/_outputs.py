@@ -14,7 +14,7 @@ from ._job import Job
 from ._result import History, Result
 
 DENSE_CURVE_POINTS = 512  # as in kernels/system.h
-_PER_CHAIN = {"status": "int32", "residual": "float64", "sweeps": "float64", "steps": "int64"}
+PER_CHAIN = {"status": "int32", "residual": "float64", "sweeps": "float64", "steps": "int64"}
 
 
 def curve_capacity(job: Job) -> int:
@@ -47,7 +47,7 @@ class Outputs:
 
     @classmethod
     def empty(cls, job: Job, chains: int, xp: Any) -> Outputs:
-        arrays = {name: xp.empty(chains, dtype) for name, dtype in _PER_CHAIN.items()}
+        arrays = {name: xp.empty(chains, dtype) for name, dtype in PER_CHAIN.items()}
         arrays["x"] = xp.empty((chains, job.batch.n), job.batch.dtype)
         if job.history:
             arrays["curve"] = xp.empty((curve_capacity(job), chains, 2), "float64")

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import enum
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ._arrays import to_numpy
+from ._arrays import is_lazy, to_numpy
 from ._errors import ConvergenceError, ConvergenceWarning, warn_caller
 
 
@@ -75,8 +76,14 @@ class Result:
     backend: str
     history: History | None = None
 
+    def compute(self, **options: Any) -> Result:
+        """Solve a lazy result from Dask arrays, each chunk once. Any other is returned as it is."""
+        return sys.modules["dask"].compute(self, **options)[0] if is_lazy(self.x) else self
+
     def __repr__(self) -> str:
         shape = tuple(self.x.shape)
+        if is_lazy(self.x):
+            return f"Result({self.x.npartitions} lazy chunks; x {shape} {self.x.dtype})"
         counts = ", ".join(f"{n} {status.name}" for status, n in status_counts(self).items())
         text = f"Result({counts or 'no chains'}; x {shape} {self.x.dtype}"
         if math.prod(shape[:-1]):
@@ -91,9 +98,12 @@ def status_counts(result: Result) -> dict[Status, int]:
     return {Status(code): int(count) for code, count in enumerate(counts) if count}
 
 
-def failure_report(result: Result, expected: tuple[Status, ...] = ()) -> str | None:
+def failure_report(
+    result: Result, expected: tuple[Status, ...] = (), fixed_length: bool = False
+) -> str | None:
     """Counts and advice for the chains that failed, or None if none did."""
     counts = status_counts(result)
+    expected += (Status.STOPPED, Status.MAX_SWEEPS) if fixed_length else ()
     failed = {s: n for s, n in counts.items() if s != Status.CONVERGED and s not in expected}
     if not failed:
         return None
@@ -105,8 +115,7 @@ def failure_report(result: Result, expected: tuple[Status, ...] = ()) -> str | N
 def report_failures(result: Result, on_failure: str, fixed_length: bool) -> None:
     if on_failure == "ignore":
         return
-    expected = (Status.STOPPED, Status.MAX_SWEEPS) if fixed_length else ()
-    if message := failure_report(result, expected):
+    if message := failure_report(result, fixed_length=fixed_length):
         if on_failure == "raise":
             raise ConvergenceError(message, result)
         warn_caller(message, ConvergenceWarning)

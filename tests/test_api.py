@@ -36,11 +36,3 @@ def test_axes_broadcast_against_each_other(backend):
     A = problems.gaussian(30, 4, batch=(3, 2)).A[:, ::-1, None]
     x = np.random.default_rng(1).standard_normal((3, 2, 5, 4))
     assert np.abs(solve(A, (A @ x[..., None])[..., 0], backend=backend).x - x).max() < 1e-5
-
-
-def test_tensors_come_back_as_tensors_and_no_gradient_is_dropped(cpu):
-    torch = pytest.importorskip("torch")
-    A, b, x = map(torch.from_numpy, problems.gaussian(30, 4))
-    assert torch.allclose(solve(A, b).x, x, atol=1e-5)
-    with pytest.raises(TypeError, match="gradient"):
-        solve(A, b.requires_grad_())

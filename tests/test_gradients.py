@@ -1,0 +1,125 @@
+"""PyTorch gradients, judged by finite differences and by PyTorch's own solvers."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+from torch.autograd import forward_ad, gradcheck
+
+from gpukacz import BatchedCSR, ConvergenceError, lstsq, solve
+
+REAL, COMPLEX = torch.float64, torch.complex128
+
+
+@pytest.fixture(autouse=True)
+def seeded(cpu):
+    torch.manual_seed(0)
+
+
+def leaf(*shape, dtype=REAL):
+    return torch.randn(shape, dtype=dtype, requires_grad=True)
+
+
+def same_gradients(ours, theirs, inputs, tolerance=1e-7):
+    weights = torch.randn_like(theirs)
+    found, expected = (torch.autograd.grad(x, inputs, weights) for x in (ours, theirs))
+    for own, reference in zip(found, expected, strict=True):
+        assert (own - reference).abs().max() <= tolerance * reference.abs().max()
+
+
+@pytest.mark.parametrize("dtype", [REAL, COMPLEX])
+@pytest.mark.parametrize("run, m, n", [(solve, 4, 4), (solve, 3, 5), (lstsq, 6, 3), (lstsq, 3, 5)])
+def test_gradcheck(run, m, n, dtype):
+    inputs = leaf(2, m, n, dtype=dtype), leaf(m, dtype=dtype), leaf(n, dtype=dtype)
+    assert gradcheck(lambda A, b, x0: run(A, b, x0=x0).x, inputs)
+
+
+@pytest.mark.parametrize("dtype", [REAL, COMPLEX])
+@pytest.mark.parametrize("m, n", [(6, 3), (3, 5)])
+def test_gradcheck_along_a_damped_path(m, n, dtype):
+    damp = torch.tensor([0.1, 2.0], dtype=REAL, requires_grad=True)
+    A, b = leaf(m, n), leaf(m, dtype=dtype)
+    assert gradcheck(lambda A, b, damp: lstsq(A, b, damp=damp).x, (A, b, damp))
+    assert gradcheck(lambda b: lstsq(A.detach().numpy(), b, damp=[0.1, 2]).x, b)
+
+
+@pytest.mark.parametrize("dtype, tolerance", [(REAL, 1e-7), (torch.float32, 1e-3)])
+@pytest.mark.parametrize("m, n", [(60, 17), (17, 60)])
+def test_lstsq_matches_pytorch(m, n, dtype, tolerance):
+    A, b = leaf(5, m, n, dtype=dtype), leaf(5, m, dtype=dtype)
+    theirs = torch.linalg.lstsq(A, b[..., None], driver="gelsd").solution[..., 0]
+    same_gradients(lstsq(A, b).x, theirs, (A, b), tolerance)
+
+
+def test_a_tall_solve_matches_pytorch():
+    A = leaf(50, 7)
+    b = (A @ leaf(7)).detach().requires_grad_()
+    same_gradients(solve(A, b).x, torch.linalg.lstsq(A, b[:, None]).solution[:, 0], (A, b), 1e-6)
+
+
+def test_rank_deficient_matches_the_pseudo_inverse():
+    A, b = (leaf(9, 3) @ leaf(3, 6)).detach().requires_grad_(), leaf(9)
+    same_gradients(lstsq(A, b).x, torch.linalg.pinv(A, rtol=1e-10) @ b, (A, b))
+
+
+@pytest.mark.parametrize("m, n", [(12, 5), (5, 12)])
+def test_light_and_no_damping_side_by_side(m, n):
+    A, b = leaf(m, n), leaf(m)
+    damp = torch.tensor([0, 1e-20, 1e-8, 1e-4, 1], dtype=REAL, requires_grad=True)
+    penalty = damp[:, None, None] ** 2 * torch.eye(min(m, n))
+    if m > n:
+        theirs = torch.linalg.solve(A.T @ A + penalty, (A.T @ b)[None, :, None])[..., 0]
+    else:
+        theirs = torch.linalg.solve(A @ A.T + penalty, b[None, :, None])[..., 0] @ A
+    same_gradients(lstsq(A, b, damp=damp).x, theirs, (A, b, damp))
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+def test_sparse_matrices():
+    pattern, damp = ([1, 0, 1, 2, 0, 2, 1], [0, 3, 4, 6, 7], (4, 3)), torch.ones((), dtype=REAL)
+    inputs = leaf(2, 7), leaf(4), damp.requires_grad_()
+    assert gradcheck(lambda v, b, damp: lstsq(BatchedCSR(v, *pattern), b, damp=damp).x, inputs)
+    fixed = sparse.csr_array((np.arange(1.0, 8), *pattern[:2]), pattern[2])
+    assert gradcheck(lambda b, damp: lstsq(fixed, b, damp=damp).x, inputs[1:])
+    for convert in (torch.Tensor.to_sparse, torch.Tensor.to_sparse_csr):
+        assert gradcheck(lambda A, f=convert: lstsq(f(A), inputs[1]).x, leaf(4, 3))
+
+
+def test_failed_chains_must_be_masked_out():
+    A, b = leaf(3, 4, 4), leaf(3, 4)
+    with torch.no_grad():
+        A[1, 0, 0] = torch.nan
+    result = lstsq(A, b, on_failure="ignore")
+    with pytest.raises(ConvergenceError, match="1 chains"):
+        result.x.sum().backward(retain_graph=True)
+    same_gradients(result.x[result.converged], torch.linalg.solve(A[::2], b[::2]), (A, b))
+
+
+def test_an_overflowed_gradient_stays_visible():
+    b = leaf(4)
+    solve(torch.eye(4), b).x.backward(torch.full((4,), torch.inf))
+    assert not b.grad.isfinite().any()
+
+
+def test_what_has_no_gradient_raises():
+    A, b = leaf(3, 5), leaf(3)
+    with pytest.raises(TypeError, match="bounds"):
+        lstsq(A, b, bounds=(0, None))
+    with pytest.raises(TypeError, match="bounds"):
+        lstsq(A.detach(), b.detach(), bounds=(leaf(5), None))
+    with pytest.raises(TypeError, match="forward"), forward_ad.dual_level():
+        solve(A, forward_ad.make_dual(b, b.detach()))
+    with pytest.raises(ConvergenceError):
+        solve(A, b, rtol=0, max_sweeps=1).x.sum().backward()
+    with pytest.raises(RuntimeError, match="not unique"):
+        solve(A, b, method="apk").x.sum().backward()
+    with pytest.raises(RuntimeError, match="second"):
+        torch.autograd.grad(solve(A, b).x.sum(), A, create_graph=True)
+    result = solve(A, b, history=True)
+    for residual in (result.residual, result.history.residual):
+        with pytest.raises(RuntimeError, match="residual"):
+            (result.x.sum() + residual.sum()).backward(retain_graph=True)
+    with torch.no_grad():
+        b += 1
+    with pytest.raises(RuntimeError, match="inplace"):
+        result.x.sum().backward()
