@@ -4,11 +4,13 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from emulator import strict_cupy
 
 import gpukacz
 from gpukacz import _backends
+from gpukacz._backends import cpu as cpu_backend
 from gpukacz._backends import cuda
 
 
@@ -18,7 +20,10 @@ def missing(reason):
 
 
 @pytest.fixture
-def cpu():
+def cpu(monkeypatch):
+    """Its workspace starts as garbage, so that reading it first shows."""
+    noise = np.random.default_rng(0).choice(np.array([0xFF, 0x42, 0xC2], np.uint8), 64).repeat(8)
+    monkeypatch.setattr(cpu_backend, "_allocate", lambda size: np.resize(noise, size))
     try:
         return _backends.choose("cpu").name
     except gpukacz.BackendUnavailableError as error:

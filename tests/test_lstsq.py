@@ -20,11 +20,23 @@ def test_minimum_norm(backend, dtype, m, n, rank):
     assert close(result.x, np.linalg.lstsq(A, b, rcond=None)[0], 1e-7)
 
 
-def test_minimum_norm_with_columns_of_very_different_size(backend):
+@pytest.mark.parametrize("least", [1e-8, 1e-20])
+@pytest.mark.parametrize("consistent", [True, False])
+def test_minimum_norm_with_columns_of_very_different_size(backend, least, consistent):
     A, b, _ = problems.gaussian(12, 24)
-    A *= np.logspace(0, -8, 24)
-    result = lstsq(A, b, backend=backend, on_failure="raise")
-    assert close(result.x, np.linalg.lstsq(A, b, rcond=None)[0], 1e-7)
+    A[:, 14:] *= least
+    A[0] = A[0] if consistent else A[1]
+    result = lstsq(A, b, backend=backend, on_failure="ignore")
+    assert result.converged == close(result.x, np.linalg.lstsq(A, b, rcond=None)[0], 1e-7)
+    assert result.converged or (least, consistent) == (1e-20, False)
+
+
+def test_a_wide_system_has_a_residual_curve(backend):
+    A, b, _ = problems.gaussian(12, 24)
+    result = lstsq(A, b, backend=backend, history=True, check_every=2)
+    assert result.history.sweeps[:4].tolist() == [0, 2, 4, 6]
+    assert result.history.residual[0] == pytest.approx(1, abs=1e-15)
+    assert result.converged and result.history.residual[-1] == result.residual
 
 
 @pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-7), ("F", 1e-3), ("D", 1e-7)])

@@ -108,6 +108,10 @@ def _chunk_chains(job: Job, layout: Layout, workers: int) -> int:
     return max(workers, chains // layout.slots) * layout.slots
 
 
+def _allocate(size: int) -> Array:
+    return np.empty(size, np.uint8)
+
+
 def _move(values: Array, dtype: np.dtype[Any]) -> Array:
     return readable(values if isinstance(values, np.ndarray) else values.get(), dtype)
 
@@ -118,7 +122,7 @@ def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
     layout = _layout(job)
     fits_in_memory("one chain's state", layout.worker_bytes, "use a method with less history")
     workers = _count_workers(job, layout)
-    workspace = np.empty(workers * layout.worker_bytes + 128, np.uint8)
+    workspace = _allocate(workers * layout.worker_bytes + 128)
     stager, address = Stager(job, _move), _extension().address
     size = _chunk_chains(job, layout, workers) if batch.chains > 1 else 1
     in_place = size >= batch.chains and isinstance(outputs.arrays["x"], np.ndarray)

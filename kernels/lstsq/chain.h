@@ -1,19 +1,16 @@
 // The chain of `lstsq`, a state machine like the one in solve.h.
 //
-// 1. Column sweeps find a least-squares solution x (columns.h).
-// 2. Row sweeps on A y = 0 from y = x - x0 find the part of it that A cannot see. If y vanishes,
-//    x is the answer. Otherwise x - y has the least norm, and column sweeps polish it.
-// 3. Those two leave errors in proportion to y, so they repeat for as long as it shrinks tenfold.
+// Column sweeps find a least-squares solution (columns.h), within any bounds (active_set.h). Row
+// sweeps see to its least norm (least_norm.h).
 //
 // A small gradient says little about x if A is ill-conditioned. The search finds that out: its
 // moves are then far longer than the sweeps' steps. Such a chain gets one refinement in each
 // column phase, aimed lower by that stretch.
 #pragma once
 
-constexpr int kLstsqStrikes = 4, kShortRowSweeps = 2, kRowPatience = 4;
 // Fixed columns are reconsidered once they would gain this much more than the free ones.
 constexpr double kRelease = 4;
-constexpr double kIllConditioned = 300, kShrinkage = 10, kDriftShare = 4;
+constexpr double kIllConditioned = 300, kDriftShare = 4;
 
 struct LstsqChain {
   static constexpr bool kProjects = true;
@@ -21,22 +18,13 @@ struct LstsqChain {
   enum Due { kJudge = 1, kExpected = 2, kRestart = 4 };
   enum Refinement { kNotYet, kUnderWay, kOver };
 
-  struct State {
-    SystemState system;
-    SearchState history;
-    Cursor cursor;
-    Watch watch;
-    Strikes strikes;
-    Uniform<int> stage, due, clipping, refinement;
-    Uniform<Real> damp;
-    Uniform<double> sweeps, next_check, estimate, row_gain, x_norm, y_norm, stretch;
-    Uniform<double> residual, objective, best_residual, best_objective;
-  };
+  using State = LstsqState;
 
   System system;
 
   INLINE State& state() const { return system.scalars<State>(); }
   INLINE Columns columns() const { return {system, state().history, state().damp}; }
+  INLINE LeastNorm least_norm() const { return {columns(), state()}; }
   INLINE bool measuring() const { return state().stage >= kResidual; }
   INLINE bool on_columns() const { return state().stage == kColumns || state().stage == kGradient; }
   INLINE Rows rows() const { return on_columns() ? columns().adjoint() : system.rows(); }
@@ -52,8 +40,7 @@ struct LstsqChain {
   }
 
   INLINE Projection projection() const {
-    if (state().stage == kColumns) return columns().projection();
-    return {columns().z(), {state().system.b, 0}};
+    return state().stage == kColumns ? columns().projection() : least_norm().projection();
   }
 
   INLINE Span span() const {
@@ -73,15 +60,19 @@ struct LstsqChain {
     if (from == kBadInput || !c.prepare()) return system.finish(kNonfiniteInput, system.x(), 0, 0);
     const int n = system.n();
     s.sweeps = 0;
-    s.y_norm = kHuge;
     s.stretch = 1;
     s.next_check = p.check_every > 0 ? p.check_every : kHuge;
-    copy(c.start(), system.x(), n);
-    if (c.damp > 0) clear(c.start(), n);  // the penalty is on x, whatever x0 is
-    clear(c.lengths(), n);
-    clear(c.spare(), c.length());
+    c.clear_vectors();
+    if (c.damp == 0) copy(c.start(), system.x(), n);  // a penalty is on x, whatever x0 is
+    s.y_norm = s.least_norm = kHuge;
+    s.rows_first = LeastNorm::kNo;
     open_column_phase();
-    if (from == kFromGuess || n == 0 || s.system.b_norm <= s.system.tolerance || must_end()) return;
+    if (n == 0 || s.system.b_norm <= s.system.tolerance || must_end()) return;
+    if (least_norm().open_first()) {
+      if (p.curve) return ask_for_check(0);
+      return follow_rows(LeastNorm::kSweeping);
+    }
+    if (from == kFromGuess) return;
     // At x = 0 the residual is b, with no pass over A.
     Input<Scalar> b{s.system.b};
     Real b_scale = s.system.b_scale;
@@ -99,7 +90,7 @@ struct LstsqChain {
     if (s.stage == kColumns)
       end_column_sweep();
     else
-      end_row_segment();
+      follow_rows(least_norm().end_segment());
   }
 
   OUTLINE void measured(double squares) const {
@@ -109,7 +100,7 @@ struct LstsqChain {
       if (system.p.check_every > 0 || system.wants_point(s.sweeps))
         system.record(s.sweeps, s.residual);
       if (!s.due) {
-        s.stage = kColumns;
+        s.stage = s.rows_first == LeastNorm::kUnderWay ? kRows : kColumns;
         return;
       }
       Real damp = s.damp;
@@ -259,10 +250,8 @@ struct LstsqChain {
       s.strikes.restart();
       return restart_columns();
     }
-    if (converged && (!system.fixed() || must_end())) {
-      if (system.fixed() || !open_row_phase()) finish(kConverged);
-      return;
-    }
+    if (converged && !system.fixed()) return follow_rows(least_norm().open());
+    if (converged && must_end()) return finish(kConverged);
     if (!is_finite(objective)) {
       if (s.best_objective < kHuge || !(s.due & kRestart)) return finish(kDiverged);
       system.abandon_guess();
@@ -287,72 +276,20 @@ struct LstsqChain {
     restart_columns();
   }
 
-  // Returns false if x is already known to have the least norm.
-  INLINE bool open_row_phase() const {
+  INLINE void follow_rows(LeastNorm::Outcome outcome) const {
     const Params& p = system.p;
     State& s = state();
-    const Columns c = columns();
-    const int n = system.n();
-    if (system.bounded() || system.m() == 0) return false;
-    // Damping makes the answer unique, but only the test above sees to that, and it is blind to
-    // a penalty this light.
-    double mean_w = sum_indices(n, [&](int j) { return system.weights()[j]; }) / larger(n, 1);
-    if (double(c.damp) * c.damp > p.rtol * mean_w) return false;
-    Vector<Scalar> y = c.z(), x = system.x();
-    Team::each(n, [&](auto at) { y.set(at, x(at) - c.start()(at)); });
-    Team::sync();
-    s.x_norm = norm_of(x, n);
-    const double y_norm = norm_of(y, n);
-    if (y_has_vanished() || y_norm > s.y_norm / kShrinkage) return false;
-    s.y_norm = y_norm;
-    if (must_end()) {
-      finish(status_at_end());
-      return true;
+    if (outcome == LeastNorm::kIsLeast) return finish(kConverged);
+    if (outcome == LeastNorm::kUnsure) return finish(kStalled);
+    const bool first = s.rows_first == LeastNorm::kUnderWay;
+    if (outcome == LeastNorm::kMovedX || (first && must_end())) {
+      if (first) s.rows_first = LeastNorm::kNo;
+      return open_column_phase();
     }
-    c.search(n, n).reset();
-    s.cursor.restart(system.m(), p.segment);
-    s.watch.restart(0);
-    s.strikes.restart();
-    s.row_gain = 0;
+    if (must_end()) return finish(status_at_end());
     s.stage = kRows;
-    return true;
-  }
-
-  INLINE bool y_has_vanished() const {
-    return norm_of(columns().z(), system.n()) <= larger(system.p.rtol, 4 * kEps) * state().x_norm;
-  }
-
-  INLINE void end_row_segment() const {
-    const Params& p = system.p;
-    State& s = state();
-    const int m = system.m(), n = system.n();
-    const Vector<Scalar> y = columns().z();
-    const Search search = columns().search(n, n);
-    const Segment segment = s.cursor.close(m, p.segment, kShortRowSweeps);
-    s.sweeps = s.sweeps + double(segment.steps) / m;
-    s.row_gain = s.row_gain + segment.gain;
-
-    // Judged before the search moves it: the gain describes y as the steps left it.
-    bool in_null_space = false;
-    if (segment.ends_sweep) {
-      const double seen = root(s.row_gain * n / m);
-      s.row_gain = 0;
-      in_null_space = seen <= larger(p.rtol / 100, 2 * kEps) * norm_of(y, n);
-      in_null_space |= s.watch.stalled(seen, double(s.cursor.sweep), p.patience);
-      // At full depth the search should have ended long ago; what is left is rounding.
-      in_null_space |= p.depth >= smaller(m, n) && s.cursor.sweep >= kRowPatience * p.patience;
-    }
-    if (!in_null_space &&
-        search.advance(segment.gain, segment.steps, segment.whole_sweep, s.strikes.count))
-      in_null_space = s.strikes.after_restart(s.watch.mark) >= kLstsqStrikes;
-    copy(search.origin, search.v, search.length);
-
-    if (y_has_vanished()) return finish(kConverged);
-    if (in_null_space) {
-      Team::each(n, [&](auto at) { system.x().add(at, -y(at)); });
-      open_column_phase();
-    } else if (must_end()) {
-      finish(status_at_end());
-    }
+    const bool scheduled = s.sweeps >= s.next_check;
+    if (scheduled) s.next_check = s.sweeps + p.check_every;
+    if (first && p.curve && (scheduled || system.wants_point(s.sweeps))) ask_for_check(0);
   }
 };

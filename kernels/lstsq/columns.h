@@ -62,6 +62,12 @@ struct Columns {
             s.a_scale};
   }
 
+  // Whole packs are read from vectors that are written one entry at a time.
+  INLINE void clear_vectors() const {
+    ROLLED for (int k = 0; k < 8; ++k) clear(system.vector(k), system.n());
+    clear(spare(), length());
+  }
+
   // Returns false if A holds a NaN or an infinity.
   OUTLINE bool prepare() const {
     double* norms = system.weights();

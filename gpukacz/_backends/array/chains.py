@@ -191,6 +191,12 @@ class Chains:
         self.totals[0] += len(done)
         self.drop(mask)
 
+    def must_end(self) -> tuple[Array, Array]:
+        """Which chains, and with what status."""
+        spent = self.sweeps >= self.job.max_sweeps
+        status = self.xp.where(spent, int(Status.MAX_SWEEPS), int(Status.STOPPED))
+        return spent | self.monitor.stop, status
+
     def restart_watch(self, mask: Array, sweeps: Any) -> None:
         self.mark[mask] = HUGE
         self.marked_at: Array = self.xp.where(mask, sweeps, self.marked_at)
@@ -212,6 +218,26 @@ class Chains:
         self.strikes[mask] = (count % limit)[mask]
         self.strike_mark[mask] = self.xp.fmin(self.strike_mark, value)[mask]
         return mask & (count >= limit)
+
+
+class Waiting:
+    """Collects chains as they leave a phase, so that they start the next one together."""
+
+    CARRIED = ("x", "best", "best_residual", "steps", "sweeps", "next_point", "last_point")
+    CARRIED_BY_LSTSQ = ("stretch", "least_norm", "untouched")
+
+    def __init__(self, c: Chains) -> None:
+        self.all, self.arrived = c.subset(c.full(True)), c.full(False)
+
+    def take(self, c: Chains, mask: Array) -> None:
+        at = c.xp.searchsorted(self.all.id, c.id[mask])
+        self.arrived[at] = True
+        for name in (*self.CARRIED, *self.CARRIED_BY_LSTSQ):
+            getattr(self.all, name)[at] = getattr(c, name)[mask]
+        c.drop(mask)
+
+    def chains(self) -> Chains:
+        return self.all.subset(self.arrived)
 
 
 def segments(size: int, short: int, short_sweeps: int) -> Iterator[tuple[int, range]]:

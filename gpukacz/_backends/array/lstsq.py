@@ -1,58 +1,25 @@
-"""Least squares by column sweeps, then row sweeps for the least norm; see kernels/lstsq."""
+"""Least squares by column sweeps; kernels/lstsq explains them."""
 
 from __future__ import annotations
 
 from ..._arrays import Array
 from ..._result import Status
 from . import search
-from .chains import HUGE, MARGIN, Chains, forecast, segments
+from .chains import HUGE, MARGIN, Chains, Waiting, forecast
+from .least_norm import STRIKES, remove_null_part, rows_first
 from .order import SHUFFLE
 from .rows import abs2, norm, usable
 
-STRIKES, SHORT_ROW_SWEEPS, ROW_PATIENCE, RELEASE = 4, 2, 4, 4
-ILL_CONDITIONED, SHRINKAGE, DRIFT_SHARE = 300, 10, 4
+RELEASE, ILL_CONDITIONED, DRIFT_SHARE = 4, 300, 4
 
 
 def lstsq(c: Chains) -> None:
     c.adjoint = c.rows.adjoint()
     c.weights = c.adjoint.weights(c.item)
-    c.start = c.xp.where(c.damp[:, None] > 0, 0, c.x)
-    c.stretch, c.y_norm = c.full(1.0), c.full(HUGE)
+    c.start, c.stretch = c.xp.where(c.damp[:, None] > 0, 0, c.x), c.full(1.0)
+    c = rows_first(c)
     while len(c) and len(c := ColumnPhase(c).run()):
-        c = _row_phase(c)
-
-
-def _must_end(c: Chains) -> tuple[Array, Array]:
-    spent = c.sweeps >= c.job.max_sweeps
-    return spent | c.monitor.stop, c.xp.where(spent, int(Status.MAX_SWEEPS), int(Status.STOPPED))
-
-
-class Waiting:
-    """Collects chains as they leave a phase, so that they start the next one together."""
-
-    CARRIED = (
-        "x",
-        "best",
-        "best_residual",
-        "steps",
-        "sweeps",
-        "next_point",
-        "last_point",
-        "stretch",
-    )
-
-    def __init__(self, c: Chains) -> None:
-        self.all, self.arrived = c.subset(c.full(True)), c.full(False)
-
-    def take(self, c: Chains, mask: Array) -> None:
-        at = c.xp.searchsorted(self.all.id, c.id[mask])
-        self.arrived[at] = True
-        for name in self.CARRIED:
-            getattr(self.all, name)[at] = getattr(c, name)[mask]
-        c.drop(mask)
-
-    def chains(self) -> Chains:
-        return self.all.subset(self.arrived)
+        c = remove_null_part(c)
 
 
 class ColumnPhase:
@@ -64,7 +31,7 @@ class ColumnPhase:
         self.measured = c.m + c.n
 
     def run(self) -> Chains:
-        """Returns the solved chains whose norm may not be the least; the others have finished."""
+        """Returns the chains that converged; the others have finished."""
         c = self.c
         c.open_guards()
         c.z, c.base, c.clipping = c.zeros(c.m + 2 * c.n), c.x.copy(), c.full(False)
@@ -95,7 +62,7 @@ class ColumnPhase:
             taken[j] = length = xp.clip(wanted[j], least[j], most[j]) if c.bounded else wanted[j]
             column.add(residual, column.along(length))
             gain += (length.conj() * (w * length)).real
-        c.sweeps = c.sweeps + 1
+        c.sweeps, c.untouched = c.sweeps + 1, c.full(False)
         c.z[:, self.damping] += c.damp[:, None] * taken
         c.z[:, self.change] -= taken
         restart = search.advance(
@@ -126,7 +93,7 @@ class ColumnPhase:
             c.next_check[due] = c.sweeps[due] + job.check_every
         restart |= c.stalled(c.full(True), estimate, c.sweeps)
         c.x = c.clip(c.base + c.z[:, self.change])
-        self.judge(due | restart | _must_end(c)[0], expected & due, restart, first=False)
+        self.judge(due | restart | c.must_end()[0], expected & due, restart, first=False)
 
     def rebase(self, mask: Array, x: Array) -> None:
         c = self.c
@@ -180,7 +147,7 @@ class ColumnPhase:
         objective = xp.hypot(size, norm(c.damp[:, None] * c.x))
         c.objective[due] = objective[due]
         (optimality, gradient), scale = self.optimality(due, residual), c.n**0.5 * objective
-        finite, (ending, end_status) = xp.isfinite(objective), _must_end(c)
+        finite, (ending, end_status) = xp.isfinite(objective), c.must_end()
         due = due & (~c.refining | expected | restart | ending)
         restart, c.refining = restart | (due & c.refining), c.refining & ~due
         fits = objective * MARGIN <= c.tolerance
@@ -202,7 +169,6 @@ class ColumnPhase:
         status[struck | (c.n == 0)] = int(Status.STALLED)
         status = xp.where(due & ending, end_status, status)
         status[due & ~finite] = int(Status.DIVERGED)
-        status[converged] = int(Status.CONVERGED)
 
         fresh = xp.concatenate([residual, -c.damp[:, None] * c.x, 0 * c.x], axis=1)
         c.z[restart], c.offset[restart] = fresh[restart], 0
@@ -214,39 +180,5 @@ class ColumnPhase:
         search.reset_search(c, c.z, restart)
         c.restart_watch(restart, c.sweeps)
 
-        light = c.damp**2 <= job.rtol * c.weights.sum(axis=1) / max(c.n, 1)
-        unique = c.bounded or job.fixed_length or c.m == 0
-        onward = converged & light & (norm(c.x - c.start) <= c.y_norm / SHRINKAGE) & (not unique)
-        self.waiting.take(c, onward)
-        c.finish((status >= 0)[~onward], status[~onward])
-
-
-def _row_phase(c: Chains) -> Chains:
-    """Returns the chains that had a part in A's null space, with that part removed."""
-    c.y = c.x - c.start
-    c.y_norm = norm(c.y)
-    job, waiting = c.job, Waiting(c)
-    c.negligible, c.row_gain = max(job.rtol, 4 * c.eps) * norm(c.x), c.full(0.0)
-    c.null = c.full(False)
-    c.open_guards()
-    search.open_search(c, c.y)
-    for sweep, segment in segments(c.m, job.segment, SHORT_ROW_SWEEPS):
-        c.finish(norm(c.y) <= c.negligible, c.full(int(Status.CONVERGED)))
-        c.x[c.null] = (c.x - c.y)[c.null]
-        waiting.take(c, c.null)
-        c.finish(*_must_end(c))
-        if not len(c):
-            break
-        gain, steps = c.full(0.0), len(segment)
-        for _, row in c.visit(c.rows, SHUFFLE, sweep, segment):
-            gain += c.project(row, c.y, 0)[1]
-        c.sweeps, c.row_gain = c.sweeps + steps / c.m, c.row_gain + gain
-        if segment.stop == c.m:
-            seen, c.row_gain = (c.row_gain * c.n / c.m) ** 0.5, c.full(0.0)
-            c.null = seen <= max(job.rtol / 100, 2 * c.eps) * norm(c.y)
-            c.null |= c.stalled(c.full(True), seen, sweep + 1)
-            c.null |= job.depth >= min(c.m, c.n) and sweep + 1 >= ROW_PATIENCE * job.patience
-        retreated = search.advance(c, c.y, c.n, gain, steps, steps == c.m, ~c.null)
-        c.null |= c.struck_out(retreated, c.mark, STRIKES)
-        c.origin = c.y.copy()
-    return waiting.chains()
+        self.waiting.take(c, converged)
+        c.finish((status >= 0)[~converged], status[~converged])

@@ -1,0 +1,113 @@
+// The row sweeps that give lstsq its least norm, which column sweeps know nothing of.
+//
+// A wide system is usually consistent, so rows come first there: A y = b from y = x0.
+// Otherwise they follow the columns: A y = 0 from y = x - x0 finds the part of x that A cannot
+// see. If y vanishes, x is the answer; if not, column sweeps polish x - y. That leaves errors in
+// proportion to y, so both repeat for as long as it shrinks tenfold.
+#pragma once
+
+constexpr int kShortRowSweeps = 2, kRowPatience = 4;
+constexpr double kShrinkage = 10, kStrayed = 1 + 1e-4;
+
+struct LeastNorm {
+  enum Outcome { kSweeping, kMovedX, kIsLeast, kUnsure };
+  enum RowsFirst { kNo, kUnderWay, kSolved };
+
+  Columns c;
+  LstsqState& s;
+
+  INLINE Vector<Scalar> y() const { return c.z(); }
+  INLINE Projection projection() const {
+    return {y(), {s.system.b, s.rows_first == kUnderWay ? Real(s.system.b_scale) : 0}};
+  }
+
+  // Returns false if the columns should go first.
+  INLINE bool open_first() const {
+    const System& system = c.system;
+    if (system.m() >= system.n() || system.bounded() || system.fixed() || c.damp > 0) return false;
+    s.rows_first = kUnderWay;
+    copy(y(), system.x(), system.n());
+    restart();
+    return true;
+  }
+
+  // For an x that has converged.
+  INLINE Outcome open() const {
+    const System& system = c.system;
+    const int n = system.n();
+    const bool untouched = s.rows_first == kSolved && s.cursor.sweep == 0;
+    s.rows_first = kNo;
+    if (untouched || system.bounded() || system.m() == 0) return kIsLeast;
+    // Damping makes the answer unique, but only the gradient test sees to that, and it is blind
+    // to a penalty this light.
+    double mean_w = sum_indices(n, [&](int j) { return system.weights()[j]; }) / larger(n, 1);
+    if (double(c.damp) * c.damp > system.p.rtol * mean_w) return kIsLeast;
+    const double y_norm = measure_y_from_start();
+    s.x_norm = norm_of(system.x(), n);
+    if (y_has_vanished()) return kIsLeast;
+    // Polishing that added to the norm may be right for a tall A, which need have no null space.
+    if (y_norm > s.y_norm / kShrinkage)
+      return system.m() < n && y_norm > kStrayed * s.least_norm ? kUnsure : kIsLeast;
+    s.y_norm = y_norm;
+    restart();
+    return kSweeping;
+  }
+
+  INLINE Outcome end_segment() const {
+    const System& system = c.system;
+    const Params& p = system.p;
+    const int m = system.m(), n = system.n();
+    const bool first = s.rows_first == kUnderWay;
+    const Search search = c.search(n, n);
+    const Segment segment = s.cursor.close(m, p.segment, kShortRowSweeps);
+    s.sweeps = s.sweeps + double(segment.steps) / m;
+    s.row_gain = s.row_gain + segment.gain;
+
+    // Judged before the search moves it: the tally describes y as the steps left it.
+    bool arrived = false, stuck = false;
+    if (segment.ends_sweep) {
+      const double seen = root(first ? segment.misfit : s.row_gain * n / m);
+      s.row_gain = 0;
+      arrived = seen <= (first ? larger(s.system.tolerance / 4, 2 * kEps * s.system.b_norm)
+                               : larger(p.rtol / 100, 2 * kEps) * norm_of(y(), n));
+      // At full depth the search should have ended long ago; what is left is rounding.
+      stuck = s.watch.stalled(seen, double(s.cursor.sweep), p.patience) ||
+              (p.depth >= smaller(m, n) && s.cursor.sweep >= kRowPatience * p.patience);
+    }
+    if (!arrived && !stuck &&
+        search.advance(segment.gain, segment.steps, segment.whole_sweep, s.strikes.count))
+      stuck = s.strikes.after_restart(s.watch.mark) >= kLstsqStrikes;
+    copy(search.origin, search.v, search.length);
+
+    if (first) {
+      // Inconsistent data can send y far away, so the columns then start afresh.
+      copy(system.x(), stuck && !arrived ? c.start() : y(), n);
+      if (arrived || stuck) s.rows_first = arrived ? kSolved : kNo;
+      return arrived || stuck ? kMovedX : kSweeping;
+    }
+    if (y_has_vanished()) return kIsLeast;
+    if (!arrived && !stuck) return kSweeping;
+    Team::each(n, [&](auto at) { system.x().add(at, -y()(at)); });
+    s.least_norm = measure_y_from_start();
+    return kMovedX;
+  }
+
+ private:
+  INLINE void restart() const {
+    c.search(c.system.n(), c.system.n()).reset();
+    s.cursor.restart(c.system.m(), c.system.p.segment);
+    s.watch.restart(0);
+    s.strikes.restart();
+    s.row_gain = 0;
+  }
+
+  INLINE double measure_y_from_start() const {
+    Team::each(c.system.n(), [&](auto at) { y().set(at, c.system.x()(at) - c.start()(at)); });
+    Team::sync();
+    return norm_of(y(), c.system.n());
+  }
+
+  INLINE bool y_has_vanished() const {
+    return norm_of(y(), c.system.n()) <= larger(c.system.p.rtol, 4 * kEps) * s.x_norm;
+  }
+};
