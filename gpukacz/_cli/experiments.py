@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
-from .. import SAG, SAGRK, Result, problems, solve
+from .. import SAG, SAGRK, Result, _files, problems, solve
 from .._checks import number
 from .._methods import BY_NAME, Method
-from . import files
+from .solving import read_inputs
 
+FIGURES = (".png", ".pdf", ".svg")
 PUBLISHED_SECONDS = {
     "rk": (50.80, 43.42, 159.17),
     "sag": (339.29, 48.25, 182.65),
@@ -37,7 +39,7 @@ def _race(
 ) -> dict[str, Result]:
     seeds = np.arange(int(number("--seeds", args.seeds, positive=True)))
     headers = ["method", "converged", "median sweeps", "seconds per seed"]
-    table, results = Table(*headers, *["paper's seconds"] * bool(published), title=title), {}
+    table, results = Table(*headers, *["paper's seconds"] * bool(published), title=Text(title)), {}
     options |= {"seed": seeds, "backend": args.backend, "on_failure": "ignore"}
     for name, method in methods.items():
         solve(*system, method=method, **options | {"max_sweeps": 1})  # loads and compiles
@@ -70,11 +72,13 @@ def _draw(panels: dict[str, dict[str, Result]], path: Path) -> None:
         # One very slow method may not squeeze all the others against the axis.
         ends = [float(result.sweeps.max()) for result in results.values()]
         axes.set_xlim(0, max(1.0, min(1.05 * max(ends), 3 * float(np.median(ends)))))
-    figure.savefig(path, dpi=80)
+    with _files.atomically(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=80)
     print(f"wrote {path}")
 
 
 def paper(args: Namespace) -> int:
+    _files.check_output(args.output, FIGURES)
     systems = {
         "A1: 500 × 400 Gaussian": problems.gaussian(500, 400)[:2],
         "A2: 500 × 500, σ = i^−0.75": problems.power_law(500, 500, 0.75)[:2],
@@ -95,9 +99,10 @@ def paper(args: Namespace) -> int:
 
 
 def compare(args: Namespace) -> int:
-    A, b = files.read(args.A), files.read_right_hand_sides(args.b)
+    A, b = read_inputs(args, FIGURES)
     if A.ndim != 2 or b.ndim != 1:
         raise ValueError(f"compare takes one system, got A {A.shape} and b {b.shape}")
     options = {"rtol": args.rtol, "max_sweeps": args.max_sweeps}
-    _draw({args.A.name: _race(args.A.name, (A, b), BY_NAME, args, {}, **options)}, args.output)
+    title = args.A.path.name
+    _draw({title: _race(title, (A, b), BY_NAME, args, {}, **options)}, args.output)
     return 0

@@ -1,4 +1,4 @@
-"""demo, solve, lstsq, info and selftest."""
+"""demo, info and selftest."""
 
 from __future__ import annotations
 
@@ -18,8 +18,6 @@ from .. import __version__, _backends, lstsq, problems, solve
 from .._checks import number
 from .._errors import BackendUnavailableError
 from .._methods import BY_NAME
-from .._result import failure_report
-from . import files
 
 
 def demo(args: Namespace) -> int:
@@ -41,29 +39,6 @@ def demo(args: Namespace) -> int:
         table.add_row(name, f"{1e3 * seconds:.1f} ms", f"{error.max():.1e}")
     Console().print(table)
     return int(not result.converged.all())
-
-
-def solve_files(args: Namespace) -> int:
-    if args.output:
-        files.check_output(args.output, [args.A, args.b])
-    run: Any = solve if args.command == "solve" else lstsq
-    names = ("rtol", "max_sweeps", "seed", "backend", "method" if run is solve else "damp")
-    result = run(
-        files.read(args.A),
-        files.read_right_hand_sides(args.b),
-        bounds=(args.lower, args.upper),
-        progress=sys.stderr.isatty(),
-        on_failure="ignore",
-        **{name: getattr(args, name) for name in names},
-    )
-    Console(soft_wrap=True).print(repr(result), markup=False)
-    if args.output:
-        files.write(args.output, result.x)
-    else:
-        print(result.x)
-    if report := failure_report(result):
-        print(report, file=sys.stderr)
-    return int(report is not None)
 
 
 def _show_backends() -> list[str]:

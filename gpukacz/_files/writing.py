@@ -1,0 +1,89 @@
+"""Results on disk. A file appears whole or not at all, and never replaces an input."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from .._result import Result, Status
+from .containers import import_h5py
+
+FORMAT_VERSION = 1  # of the .npz; docs/files.md lists its arrays
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
+SUFFIXES = (".npy", ".npz", ".mtx", ".mat", ".h5", ".hdf5", *_DELIMITERS)
+
+
+def check_output(path: Path, suffixes: Collection[str], inputs: Collection[Path] = ()) -> None:
+    if path.exists() and any(given.exists() and path.samefile(given) for given in inputs):
+        raise ValueError(f"{path} is an input; choose another name for the output")
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{path}: the output's name must end in one of {', '.join(suffixes)}")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is not a regular file; choose another name for the output")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"{path}: the folder {path.parent} does not exist or cannot be written")
+    if path.suffix.lower() in (".h5", ".hdf5"):
+        import_h5py()
+
+
+def check_shape(path: Path, batch_axes: int) -> None:
+    if batch_axes > 1 and path.suffix.lower() in (".mtx", *_DELIMITERS):
+        raise ValueError(f"{path}: a batch with {batch_axes} axes needs .npy, .npz, .mat or .h5")
+
+
+@contextlib.contextmanager
+def atomically(path: Path) -> Iterator[BinaryIO]:
+    partial = path.with_name(f".gpukacz-{os.urandom(8).hex()}.partial")
+    try:
+        with partial.open("x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(f"{path} was not written: {error.strerror or error}") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write(path: Path, result: Result) -> None:
+    from scipy.io import mmwrite, savemat
+
+    x, suffix = result.x, path.suffix.lower()
+    columns = np.moveaxis(np.atleast_2d(x), -1, 0)
+    with atomically(path) as file:
+        if suffix == ".npy":
+            np.save(file, x)
+        elif suffix == ".npz":
+            fields = (
+                "x",
+                "status",
+                "converged",
+                "residual",
+                "sweeps",
+                "steps",
+                "method",
+                "backend",
+            )
+            np.savez(
+                file,
+                format_version=FORMAT_VERSION,
+                status_names=[status.name for status in Status],
+                **{name: getattr(result, name) for name in fields},
+            )
+        elif suffix == ".mtx":
+            mmwrite(file, columns, precision=17, symmetry="general")
+        elif suffix == ".mat":
+            savemat(file, {"x": columns})
+        elif suffix in _DELIMITERS:
+            for row in columns.tolist():
+                cells = (repr(value).strip("()") for value in row)
+                file.write(f"{_DELIMITERS[suffix].join(cells)}\n".encode())
+        else:
+            with import_h5py().File(file, "w") as container:
+                container["x"] = x

@@ -1,0 +1,219 @@
+"""Each kind of file gives the same system, or a message with the file, the line and the cause."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+from scipy import sparse
+
+from gpukacz._files import Source, read_system
+
+A = np.array([[2.5, 0], [0, -1], [1000, 0.125]])
+B = np.array([2.5, -2, 1000.25])
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("A.npy", A)
+    np.save("b.npy", B)
+
+
+def read(a, b=None, decimal=None):
+    matrix, rhs = read_system(Source.parse(a), b and Source.parse(b), decimal)
+    return matrix.toarray() if sparse.issparse(matrix) else matrix, rhs
+
+
+def holds(system, a=A, b=B):
+    return np.array_equal(system[0], a) and np.array_equal(system[1], b)
+
+
+def saved(name, text, encoding="utf-8"):
+    Path(name).write_bytes(text.encode(encoding))
+    return name
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2.5,0\n0,-1\n1000,0.125",
+        "Länge;Breite\r\n2,5;0\r\n0;-1\r\n1000;0,125\r\n;\r\n",
+        "sep=;\n2,5;0;\n0;-1;\n1e3;1,25E-1;\n",
+        "Run 7, 3 by 2\n\nx1\tx2\n2.5\t0\n\n0\t-1\n1000\t.125\n\n",
+        "2,5\t0\r0\t-1\r1000\t0,125\r",
+        "# made by savetxt\n  0.25D+01   0.0D0\n 0  -1.d0\n 1D3 0.125\n",
+        "2,5 0\n0 -1\n1000 0,125\n",
+        '"a","b"\n"2,5","0"\n"0","-1"\n"1000","0,125"\n',
+        "2.5, 0\n0, -1\n+1000, 0.125\n\x1a",
+        ",0,1\n0,2.5,0\n1,0,-1\n2,1000,0.125\n",
+        '"","V1","V2"\n"r",2.5,0\n"s",0,-1\n"t",1000,0.125\n',
+    ],
+)
+def test_text_as_people_save_it(text, encoding):
+    assert holds(read(saved("A.csv", text, encoding), "b.npy"))
+
+
+@pytest.mark.parametrize(
+    "text", ["b\n2,5\n−2\n1000,25\n", "2.5 -2 1000.25", "2.5+0i\n-2\n(1000.25-0j)"]
+)
+def test_one_right_hand_side(text):
+    assert holds(read("A.npy", saved("b.txt", text)))
+
+
+def test_a_comma_that_could_be_either_follows_a_or_the_option():
+    b = saved("b.csv", "1,5\n2,5\n3,5\n")
+    one, two = [1.5, 2.5, 3.5], [[1, 2, 3], [5, 5, 5]]
+    with pytest.raises(ValueError, match=r"b\.csv: line 3.*--decimal"):
+        read("A.npy", b)
+    assert holds(read("A.npy", b, ","), A, one) and holds(read("A.npy", b, "."), A, two)
+    assert read(saved("A.csv", "2;0\n0;1\n1;1"), b)[1].tolist() == one
+    assert read(saved("A.csv", "2,0\n0,1\n1,1"), b)[1].tolist() == two
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("1,2\n3\n4.0,5", "line 2 has 1 values, and line 1 has 2"),
+        ("1,2,3\n\n3,,4\n4,5,6", "line 3, column 2: it is empty"),
+        ("l.5,2\n3,4\n4.0,5", "line 1, column 1: 'l.5'"),
+        ("NA,NA\n3,4\n4.0,5", "line 1, column 1: 'NA'"),
+        ("1.0,2\n#N/A,4\n4,5", "line 2, column 1: '#N/A'"),
+        ("1 2\n3 4_0\n4 5", "line 2, column 2"),
+        ("1;2\n1.234,5;4\n4;5", "line 2: .*thousands"),
+        ("1\t2\n1,234\t4\n4\t5", "line 2: '1,234' may have a thousands"),
+        ("0,1\n2.5,0.0\n0.0,1.0\n", "line 1: .*column names or data"),
+        ("1.0,2\n3,4\n4,5\ntotal,11", "line 4, column 1"),
+        ("a,b\n", "no numbers"),
+        ("", "no numbers"),
+        ("\x80\x04\x00\x00", "not text"),
+    ],
+)
+def test_broken_text(text, message):
+    with pytest.raises(ValueError, match=rf"A\.csv: .*{message}"):
+        read(saved("A.csv", text), "b.npy")
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.coo_array])
+@pytest.mark.parametrize("field", ["real", "integer", "complex"])
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric", "hermitian"])
+def test_every_matrix_market_header(form, field, symmetry):
+    M = np.arange(9).reshape(3, 3) ** 2 * {"real": 0.5, "integer": 1, "complex": 1 + 2j}[field]
+    M = (
+        M
+        + {"general": 0, "symmetric": M.T, "skew-symmetric": -M.T, "hermitian": M.T.conj()}[
+            symmetry
+        ]
+    )
+    with gzip.open("M.mtx.gz", "wb") as file:
+        scipy.io.mmwrite(file, form(M), symmetry=symmetry)
+    assert holds(read("M.mtx.gz", "b.npy"), M)
+
+
+def test_matrix_market_patterns_and_vectors():
+    a = saved("A.mtx", "%%MatrixMarket MATRIX Coordinate pattern symmetric\n%\n\n3 3 2\n2 1\n3 3\n")
+    b = saved("b.mtx", "%%MatrixMarket vector coordinate real general\n3 1\n2 0.5D1\n", "utf-16")
+    assert holds(read(a, b), [[0, 1, 0], [1, 0, 0], [0, 0, 1]], [0, 5, 0])
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("real general\n3 2 1\n1 1 2,5", "line 3: '2,5'"),
+        ("real general\n3 2 1\n1 1 2 5", "line 3: expected 3 numbers"),
+        ("real general\n3 2 2\n1 1 2\n%\n0 1 2", "line 5: indices"),
+        ("real general\n3 2 1\n1 3 2", "line 3: indices"),
+        ("real general\n3 2 9999999999999\n1 1 2", "line 2 promises"),
+        ("real general\n3 2 1\n1 1 2\n1 2 2", "line 2 promises 1 entries, and 2 follow"),
+        ("real symmetric\n3 3 2\n1 2 2\n2 1 2", "line 3: .*one of each pair"),
+        ("real skew-symmetric\n3 3 1\n1 1 2", "line 3: .*diagonal"),
+        ("real upper\n3 3 0", "line 1: .*'upper'"),
+    ],
+)
+def test_broken_matrix_market(text, message):
+    with pytest.raises(ValueError, match=rf"A\.mtx: {message}"):
+        read(saved("A.mtx", f"%%MatrixMarket matrix coordinate {text}"), "b.npy")
+
+
+@pytest.mark.parametrize("name", ["csr", "csc", "coo", "bsr", "dia"])
+def test_scipys_sparse_npz(name):
+    sparse.save_npz("A.npz", sparse.coo_array(A).asformat(name))
+    assert holds(read("A.npz", "b.npy"))
+    with pytest.raises(ValueError, match="which is b"):
+        read("A.npz")
+
+
+def test_variables_by_usual_or_given_name():
+    np.savez_compressed("both.npz", A=A, b=[B, B], note="x")
+    assert holds(read("both.npz"), A, [B, B])
+    np.savez("other.npz", M=A, y=B)
+    assert holds(read("other.npz:M", "other.npz:y"))
+    with pytest.raises(ValueError, match="which is A: it holds M, y"):
+        read("other.npz")
+
+
+def test_matlab_structs_columns_and_pages():
+    columns = np.column_stack([B, 2 * B, 3 * B])
+    scipy.io.savemat("P.mat", {"Problem": {"A": sparse.csc_array(A), "b": columns, "name": "t"}})
+    assert holds(read("P.mat"), A, columns.T) and holds(read("P.mat:Problem.A", "b.npy"))
+    scipy.io.savemat("pages.mat", {"A": np.dstack([A, -A]), "b": np.dstack([B[:, None]] * 2)})
+    assert holds(read("pages.mat"), [A, -A], [B, B])
+
+
+def test_matlab_v73():
+    csc = sparse.csc_array(A)
+    with h5py.File("P.mat", "w", userblock_size=512) as file:
+        matrix = file.create_group("Problem/A")
+        matrix.attrs["MATLAB_sparse"] = np.uint64(3)
+        matrix.update(data=csc.data, ir=csc.indices.astype("u8"), jc=csc.indptr.astype("u8"))
+        file["Problem/b"] = (B * 1j)[None].view([("real", float), ("imag", float)])
+        file["large"] = np.arange(90000.0).reshape(-1, 3)
+    with open("P.mat", "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert holds(read("P.mat"), A, B * 1j)
+    assert holds(read("P.mat:large", "b.npy"), np.arange(90000.0).reshape(-1, 3).T)
+
+
+def test_hdf5_is_laid_out_as_numpy_and_mapped_where_it_can_be():
+    many = np.arange(90000.0).reshape(-1, 3, 2).astype(">f4")
+    with h5py.File("run.h5", "w") as file:
+        file["scan/A"] = many
+        file.create_dataset("scan/b", data=B, compression="gzip")
+    assert holds(system := read("run.h5"), many) and isinstance(system[0], np.memmap)
+
+
+class Trap:
+    def __reduce__(self):
+        return Path.touch, (Path("sprung"),)
+
+
+@pytest.mark.parametrize("name", ["trap.npy", "trap.npz", "trap.pkl", "renamed.npy"])
+def test_nothing_is_unpickled(name):
+    np.save("trap.npy", np.array([Trap()]))
+    np.savez("trap.npz", A=np.array([Trap()]))
+    for plain in ("trap.pkl", "renamed.npy"):
+        Path(plain).write_bytes(pickle.dumps(Trap()))
+    with pytest.raises(ValueError, match=name):
+        read(name, "b.npy")
+    assert not Path("sprung").exists()
+
+
+@pytest.mark.parametrize("name", ["A.npy", "A.npz", "A.mat", "A.h5", "A.csv.gz"])
+def test_a_file_that_was_cut_short(name):
+    np.savez("A.npz", A=A)
+    scipy.io.savemat("A.mat", {"A": A})
+    with h5py.File("A.h5", "w") as file:
+        file["A"] = A
+    np.savetxt("A.csv.gz", A)
+    whole = Path(name).read_bytes()
+    assert holds(read(name, "b.npy"))
+    for length in (0, 5, len(whole) // 2, len(whole) - 9):
+        Path(name).write_bytes(whole[:length])
+        with pytest.raises(ValueError, match=name):
+            read(name, "b.npy")
