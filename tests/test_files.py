@@ -45,6 +45,7 @@ def saved(name, text, encoding="utf-8"):
     [
         "2.5,0\n0,-1\n1000,0.125",
         "Länge;Breite\r\n2,5;0\r\n0;-1\r\n1000;0,125\r\n;\r\n",
+        "My data;\n2,5;0\n0;-1\n1000;0,125",
         "sep=;\n2,5;0;\n0;-1;\n1e3;1,25E-1;\n",
         "Run 7, 3 by 2\n\nx1\tx2\n2.5\t0\n\n0\t-1\n1000\t.125\n\n",
         "2,5\t0\r0\t-1\r1000\t0,125\r",
@@ -90,6 +91,7 @@ def test_a_comma_that_could_be_either_follows_a_or_the_option():
         ("1\t2\n1,234\t4\n4\t5", "line 2: '1,234' may have a thousands"),
         ("0,1\n2.5,0.0\n0.0,1.0\n", "line 1: .*column names or data"),
         ("1.0,2\n3,4\n4,5\ntotal,11", "line 4, column 1"),
+        ("a,b,c\n1,2,\n3,4,\n5,6,", "line 2, column 3: it is empty"),
         ("a,b\n", "no numbers"),
         ("", "no numbers"),
         ("\x80\x04\x00\x00", "not text"),

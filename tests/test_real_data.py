@@ -75,7 +75,7 @@ def mpi(data):
 
 def test_mpi_damped_path_has_the_closed_form(mpi, backend):
     S, u = mpi[:2]
-    damps = np.linalg.norm(S) / 8 * np.array([1e-3, 1e-2, 1e-1])
+    damps = np.linalg.norm(S) / 8 * np.logspace(-12, 1, 14)
     result = lstsq(S, u, damp=damps, backend=backend, on_failure="raise")
     U, s, Vh = np.linalg.svd(S, full_matrices=False)
     for x, damp in zip(result.x, damps, strict=True):

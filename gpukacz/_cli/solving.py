@@ -6,6 +6,7 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,14 @@ from .._result import failure_report, status_counts
 SOLVED, NOT_CONVERGED, BAD_INPUT = 0, 1, 2
 
 
+def _paths(args: Namespace) -> list[Path]:
+    return [source.path for source in (args.A, args.b) if source]
+
+
 def read_inputs(args: Namespace, output_suffixes: Collection[str]) -> tuple[Any, Any]:
     """A and b, once it is clear that the output can be written."""
     if args.output:
-        inputs = [source.path for source in (args.A, args.b) if source]
-        _files.check_output(args.output, output_suffixes, inputs)
+        _files.check_output(args.output, output_suffixes, _paths(args))
     return _files.read_system(args.A, args.b, {"point": ".", "comma": ","}.get(args.decimal))
 
 
@@ -62,5 +66,5 @@ def solve_files(args: Namespace) -> int:
         print(result, f"wrote {args.output}" if args.output else result.x, sep="\n")
     if report is None:
         return SOLVED
-    print(f"gpukacz: {report}", file=sys.stderr)
+    print(f"gpukacz: {', '.join(map(str, _paths(args)))}: {report}", file=sys.stderr)
     return BAD_INPUT if Status.NONFINITE_INPUT in status_counts(result) else NOT_CONVERGED

@@ -154,10 +154,8 @@ def variables(path: Path) -> Iterator[Variables | None]:
         with import_h5py().File(path, "r") as file:
             yield _hdf5(file, matlab=start.startswith(b"MATLAB"))
     elif (
-        (start[126:128] in (b"IM", b"MI")
-        and start.startswith(b"MATLAB"))
-        or path.suffix.lower() == ".mat"
-    ):
+        start[126:128] in (b"IM", b"MI") and start.startswith(b"MATLAB")
+    ) or path.suffix.lower() == ".mat":
         yield _mat(path)
     elif path.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5") and path.is_file():
         raise ValueError(f"it is not a {path.suffix} file, or has lost its start")

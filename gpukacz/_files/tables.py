@@ -53,14 +53,25 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     else:
         cells = line.split(delimiter)
     cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return cells if any(cells) else []
+
+
+def _without_empty_margin(rows: list[Row]) -> list[Row]:
+    """Drops the last columns if they have neither a name nor a value."""
+    widest = max(len(cells) for _, cells in rows)
+    while widest > 1 and not any(any(cells[widest - 1 :]) for _, cells in rows):
+        widest -= 1
+    return [(number, cells[:widest]) for number, cells in rows]
 
 
 def _is_header(cells: list[str], width: int) -> bool:
     def is_data(cell: str) -> bool:
-        known = cell.lower() in _MISSING or to_number(cell) is not None
+        known = (
+            cell.lower() in _MISSING
+            or (cell.endswith("!")
+            and cell[0] == "#")
+            or to_number(cell) is not None
+        )
         return known or bool(_STARTS_A_NUMBER.match(cell))
 
     counted = cells == ["", *map(str, range(len(cells) - 1))]  # pandas' default names
@@ -135,7 +146,7 @@ def read(lines: list[Line], decimal: str | None, likely: str | None) -> tuple[An
     rows = [(number, cells) for number, line in lines if (cells := _split(line, delimiter))]
     if not rows:
         raise ValueError("it holds no numbers")
-    rows = _body(rows)
+    rows = _body(_without_empty_margin(rows))
     mark = decimal or _decimal_mark(rows, delimiter)
     table = np.array([_numbers(row, mark, rows[0]) for row in rows])
     shown = delimiter in (",", ";") or any(mark in cell for _, cells in rows for cell in cells)

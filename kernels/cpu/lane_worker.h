@@ -81,8 +81,8 @@ class LaneWorker {
       Group<Projection> group;
       for (int k = 0; k < count; ++k) group.jobs[group.count++] = chain(members[k]).projection();
       Tally tallies[kLanes];
-      project_lanes(rows, span, group, memory_.targets(group, rows.m, !lead.on_columns()), memory_,
-                    tallies);
+      const bool is_b = group[0].target.values == lead.system.state().b;
+      project_lanes(rows, span, group, memory_.targets(group, rows.m, is_b), memory_, tallies);
       shift_.charge(i64(count) * span.count, lead.row_work());
       shift_.steps += i64(count) * span.count;
       for (int k = 0; k < count; ++k) chain(members[k]).ran(span.count, tallies[k]);

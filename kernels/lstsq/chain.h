@@ -68,7 +68,7 @@ struct LstsqChain {
     s.rows_first = LeastNorm::kNo;
     open_column_phase();
     if (n == 0 || s.system.b_norm <= s.system.tolerance || must_end()) return;
-    if (least_norm().open_first()) {
+    if (least_norm().open_first(from)) {
       if (p.curve) return ask_for_check(0);
       return follow_rows(LeastNorm::kSweeping);
     }
@@ -215,11 +215,13 @@ struct LstsqChain {
 
   // The gradient was formed from a rounded residual, which costs a few eps of the tolerance.
   // With little noise in b, even the rounded minimiser can miss the rest. The default tolerance
-  // allows for that, once a restart has had its chance.
+  // allows for that, once a restart has had its chance; and it judges rows that came first as
+  // it would without damping.
   INLINE double gradient_tolerance() const {
     const Params& p = system.p;
     State& s = state();
     const double strict = (p.rtol - 2 * kEps) * s.objective;
+    if (p.default_rtol && least_norm().untouched()) return strict + p.rtol * s.system.b_norm;
     if (!p.default_rtol || !restarted()) return strict;
     return strict + smaller(kEps / 2 * columns().scaled_x_norm(), p.rtol * s.system.b_norm);
   }

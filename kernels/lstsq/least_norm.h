@@ -1,6 +1,7 @@
 // The row sweeps that give lstsq its least norm, which column sweeps know nothing of.
 //
 // A wide system is usually consistent, so rows come first there: A y = b from y = x0.
+// With damping that is [A, damp I] [y; u] = b from 0, which is always consistent.
 // Otherwise they follow the columns: A y = 0 from y = x - x0 finds the part of x that A cannot
 // see. If y vanishes, x is the answer; if not, column sweeps polish x - y. That leaves errors in
 // proportion to y, so both repeat for as long as it shrinks tenfold.
@@ -18,30 +19,37 @@ struct LeastNorm {
 
   INLINE Vector<Scalar> y() const { return c.z(); }
   INLINE Projection projection() const {
-    return {y(), {s.system.b, s.rows_first == kUnderWay ? Real(s.system.b_scale) : 0}};
+    const bool first = s.rows_first == kUnderWay;
+    if (!widened()) return {y(), {s.system.b, first ? Real(s.system.b_scale) : 0}};
+    return {y(), {c.targets().data, Real(first)}, 1, first * c.damp * c.damp, c.lengths()};
   }
 
   // Returns false if the columns should go first.
-  INLINE bool open_first() const {
+  INLINE bool open_first(Start from) const {
     const System& system = c.system;
-    if (system.m() >= system.n() || system.bounded() || system.fixed() || c.damp > 0) return false;
+    if (system.m() >= system.n() || system.bounded() || system.fixed()) return false;
+    if (c.damp > 0 && from == kFromGuess) return false;
     s.rows_first = kUnderWay;
+    clear(y(), c.length());
     copy(y(), system.x(), system.n());
+    if (widened()) aim();
     restart();
     return true;
   }
+
+  // Whether x is as the rows left it, when they came first.
+  INLINE bool untouched() const { return s.rows_first == kSolved && s.cursor.sweep == 0; }
 
   // For an x that has converged.
   INLINE Outcome open() const {
     const System& system = c.system;
     const int n = system.n();
-    const bool untouched = s.rows_first == kSolved && s.cursor.sweep == 0;
+    const bool by_rows_alone = untouched();
     s.rows_first = kNo;
-    if (untouched || system.bounded() || system.m() == 0) return kIsLeast;
+    if (by_rows_alone || system.bounded() || system.m() == 0) return kIsLeast;
     // Damping makes the answer unique, but only the gradient test sees to that, and it is blind
     // to a penalty this light.
-    double mean_w = sum_indices(n, [&](int j) { return system.weights()[j]; }) / larger(n, 1);
-    if (double(c.damp) * c.damp > system.p.rtol * mean_w) return kIsLeast;
+    if (double(c.damp) * c.damp > system.p.rtol * mean_weight()) return kIsLeast;
     const double y_norm = measure_y_from_start();
     s.x_norm = norm_of(system.x(), n);
     if (y_has_vanished()) return kIsLeast;
@@ -58,18 +66,20 @@ struct LeastNorm {
     const Params& p = system.p;
     const int m = system.m(), n = system.n();
     const bool first = s.rows_first == kUnderWay;
-    const Search search = c.search(n, n);
+    const Search search = c.search(entries(), entries());
     const Segment segment = s.cursor.close(m, p.segment, kShortRowSweeps);
     s.sweeps = s.sweeps + double(segment.steps) / m;
     s.row_gain = s.row_gain + segment.gain;
+
+    if (first && widened()) for_indices(m, [&](int i) { u().add(i, c.damp * c.lengths()(i)); });
 
     // Judged before the search moves it: the tally describes y as the steps left it.
     bool arrived = false, stuck = false;
     if (segment.ends_sweep) {
       const double seen = root(first ? segment.misfit : s.row_gain * n / m);
       s.row_gain = 0;
-      arrived = seen <= (first ? larger(s.system.tolerance / 4, 2 * kEps * s.system.b_norm)
-                               : larger(p.rtol / 100, 2 * kEps) * norm_of(y(), n));
+      const double size = norm_of(y(), entries());
+      arrived = seen <= (first ? residual_goal(size) : larger(p.rtol / 100, 2 * kEps) * size);
       // At full depth the search should have ended long ago; what is left is rounding.
       stuck = s.watch.stalled(seen, double(s.cursor.sweep), p.patience) ||
               (p.depth >= smaller(m, n) && s.cursor.sweep >= kRowPatience * p.patience);
@@ -80,8 +90,9 @@ struct LeastNorm {
     copy(search.origin, search.v, search.length);
 
     if (first) {
+      if (widened()) aim();
       // Inconsistent data can send y far away, so the columns then start afresh.
-      copy(system.x(), stuck && !arrived ? c.start() : y(), n);
+      copy(system.x(), stuck && !arrived && c.damp == 0 ? c.start() : y(), n);
       if (arrived || stuck) s.rows_first = arrived ? kSolved : kNo;
       return arrived || stuck ? kMovedX : kSweeping;
     }
@@ -93,8 +104,36 @@ struct LeastNorm {
   }
 
  private:
+  INLINE bool widened() const { return c.damped() && c.system.m() < c.system.n(); }
+  INLINE Vector<Scalar> u() const { return {y().data + padded(c.system.n())}; }
+  INLINE int entries() const {
+    const int n = c.system.n();
+    return s.rows_first == kUnderWay && widened() ? int(padded(n)) + c.system.m() : n;
+  }
+
+  INLINE double mean_weight() const {
+    const int n = c.system.n();
+    return sum_indices(n, [&](int j) { return c.system.weights()[j]; }) / larger(n, 1);
+  }
+
+  // What is left of b - A y - damp u becomes the gradient, and the objective is damp |[y; u]|.
+  INLINE double residual_goal(double size) const {
+    const Params& p = c.system.p;
+    const double objective = c.damp * size, tolerance = s.system.tolerance;
+    const double enough =
+        p.default_rtol || objective <= tolerance / 2 ? tolerance : p.rtol * objective;
+    return larger(enough / 4,
+                  2 * kEps * larger<double>(s.system.b_norm, root(mean_weight()) * size));
+  }
+
+  // A sweep meets each entry of u once, so those can move to the right-hand side.
+  INLINE void aim() const {
+    const Target b = c.system.target();
+    for_indices(c.system.m(), [&](int i) { c.targets().set(i, b(i) - c.damp * u()(i)); });
+  }
+
   INLINE void restart() const {
-    c.search(c.system.n(), c.system.n()).reset();
+    c.search(entries(), entries()).reset();
     s.cursor.restart(c.system.m(), c.system.p.segment);
     s.watch.restart(0);
     s.strikes.restart();

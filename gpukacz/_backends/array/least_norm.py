@@ -9,7 +9,7 @@ from ..._result import Status
 from . import search
 from .chains import HUGE, Chains, Waiting, segments
 from .order import SHUFFLE
-from .rows import norm
+from .rows import abs2, norm
 
 STRIKES, SHORT_ROW_SWEEPS, ROW_PATIENCE, SHRINKAGE, STRAYED = 4, 2, 4, 10, 1 + 1e-4
 
@@ -20,22 +20,40 @@ def _open(c: Chains, y: Array) -> None:
     search.open_search(c, c.y)
 
 
+def _mean_weight(c: Chains) -> Array:
+    return c.weights.sum(axis=1) / max(c.n, 1)
+
+
+def _residual_goal(c: Chains) -> Array:
+    xp, size = c.xp, norm(c.y)
+    objective = c.damp * size
+    plain = (objective <= c.tolerance / 2) | c.job.default_rtol
+    rounding = 2 * c.eps * xp.maximum(c.b_norm, _mean_weight(c) ** 0.5 * size)
+    return xp.maximum(xp.where(plain, c.tolerance, c.job.rtol * objective) / 4, rounding)
+
+
 def _run_segment(c: Chains, sweep: int, segment: range, first: bool) -> None:
     job, steps = c.job, len(segment)
-    misfit, gain = c.full(0.0), c.full(0.0)
+    misfit, gain, shift = c.full(0.0), c.full(0.0), first * c.damp**2
+    y, u = c.y[:, : c.n], c.y[:, c.n :]
     for i, row in c.visit(c.rows, SHUFFLE, sweep, segment):
-        squared, gained = c.project(row, c.y, c.b[i] if first else 0)
-        misfit, gain = misfit + squared, gain + gained
+        length, w = c.step_length(row, (c.b[i] - c.damp * u[i] if first else 0) - row.dot(y), shift)
+        row.add(y, row.along(length))
+        if first:
+            u[i] += c.damp * length
+        misfit, gain = misfit + abs2(w * length), gain + (length.conj() * (w * length)).real
     c.sweeps, c.row_gain = c.sweeps + steps / c.m, c.row_gain + gain
     if segment.stop == c.m:
         seen, c.row_gain = (misfit if first else c.row_gain * c.n / c.m) ** 0.5, c.full(0.0)
         if first:
-            c.arrived = seen <= c.xp.maximum(c.tolerance / 4, 2 * c.eps * c.b_norm)
+            c.arrived = seen <= _residual_goal(c)
         else:
             c.arrived = seen <= max(job.rtol / 100, 2 * c.eps) * norm(c.y)
         overdue = job.depth >= min(c.m, c.n) and sweep + 1 >= ROW_PATIENCE * job.patience
         c.stuck = c.stalled(c.full(True), seen, sweep + 1) | overdue
-    retreated = search.advance(c, c.y, c.n, gain, steps, steps == c.m, ~c.arrived & ~c.stuck)
+    retreated = search.advance(
+        c, c.y, c.y.shape[1], gain, steps, steps == c.m, ~c.arrived & ~c.stuck
+    )
     c.stuck |= c.struck_out(retreated, c.mark, STRIKES)
     c.origin = c.y.copy()
 
@@ -47,8 +65,8 @@ def rows_first(c: Chains) -> Chains:
     if c.m >= c.n or c.bounded or job.fixed_length:
         return c
     waiting = Waiting(c)
-    waiting.take(c, (c.damp > 0) | (c.b_norm <= c.tolerance))
-    _open(c, c.x.copy())
+    waiting.take(c, ((c.damp > 0) & ("x0" in job.batch.operands)) | (c.b_norm <= c.tolerance))
+    _open(c, c.xp.concatenate([c.x, c.zeros(c.m)], axis=1))
     for sweep, segment in segments(c.m, job.segment, SHORT_ROW_SWEEPS):
         waiting.take(c, c.arrived | c.stuck | c.must_end()[0])
         if not len(c):
@@ -58,7 +76,7 @@ def rows_first(c: Chains) -> Chains:
         if bool(observed.any()):
             c.record(observed, norm(c.measure(observed)))
         _run_segment(c, sweep, segment, first=True)
-        c.x = c.xp.where((c.stuck & ~c.arrived)[:, None], c.start, c.y)
+        c.x = c.xp.where((c.stuck & ~c.arrived & (c.damp == 0))[:, None], c.start, c.y[:, : c.n])
         c.untouched = c.arrived.copy()
     return waiting.chains()
 
@@ -66,7 +84,7 @@ def rows_first(c: Chains) -> Chains:
 def remove_null_part(c: Chains) -> Chains:
     """Finishes the converged chains that can get no better, and returns the others to polish."""
     job, y = c.job, c.x - c.start
-    light = c.damp**2 <= job.rtol * c.weights.sum(axis=1) / max(c.n, 1)
+    light = c.damp**2 <= job.rtol * _mean_weight(c)
     c.negligible, size = max(job.rtol, 4 * c.eps) * norm(c.x), norm(y)
     least = (
         c.untouched | ~light | (size <= c.negligible) | (c.bounded or job.fixed_length or not c.m)

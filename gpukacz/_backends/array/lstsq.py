@@ -134,8 +134,10 @@ class ColumnPhase:
         c, xp, rtol = self.c, self.xp, self.c.job.rtol
         scaled_x = norm((c.weights + c.damp[:, None] ** 2) ** 0.5 * c.x)
         rounding = xp.minimum(c.eps / 2 * scaled_x, rtol * c.b_norm)
-        allowed = (c.strike_mark < HUGE) & c.job.default_rtol
-        return (rtol - 2 * c.eps) * objective + xp.where(allowed, rounding, 0)
+        allowed = xp.where(
+            c.untouched, rtol * c.b_norm, xp.where(c.strike_mark < HUGE, rounding, 0)
+        )
+        return (rtol - 2 * c.eps) * objective + c.job.default_rtol * allowed
 
     def judge(self, due: Array, expected: Array, restart: Array, first: bool) -> None:
         c, xp, job, observed = self.c, self.xp, self.c.job, self.c.wants_point()
