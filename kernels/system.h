@@ -183,7 +183,7 @@ struct System {
     if (Team::rank() == 0) {
       double* out = p.curve + 2 * (point * p.chains + s.chain);
       out[0] = sweeps;
-      out[1] = smaller(kHuge, reported(residual));
+      out[1] = reported(residual);
       p.curve_length[s.chain] = point + 1;
     }
     s.curve_length = point + 1;
@@ -259,7 +259,7 @@ struct System {
 
   INLINE double reported(double residual) const {
     double b_norm = state().b_norm;
-    return residual / (b_norm > 0 ? b_norm : double(state().b_scale));
+    return smaller(kHuge, residual / (b_norm > 0 ? b_norm : double(state().b_scale)));
   }
 };
 

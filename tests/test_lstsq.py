@@ -31,6 +31,19 @@ def test_minimum_norm_with_columns_of_very_different_size(backend, least, consis
     assert result.converged or (least, consistent) == (1e-20, False)
 
 
+@pytest.mark.parametrize(
+    "A, b, x0, damp",
+    [
+        (np.float32([[1e-38], [0]]), np.float32([1e-3, 1e-3]), np.float32([3e38]), 1e-46),
+        (np.float32([[1e-40], [0]]), np.float32([1e-40, 0]), np.float32([4e5]), 0.3),
+        (np.zeros((2, 1)), [1e-15, 0], [1e277], 1e-293),
+    ],
+)
+def test_overflow_and_underflow_cannot_pass_for_optimality(backend, A, b, x0, damp):
+    result = lstsq(A, b, x0=x0, damp=damp, backend=backend, on_failure="ignore")
+    assert np.isfinite(result.residual) and not (result.converged and result.x == x0)
+
+
 def test_a_wide_system_has_a_residual_curve(backend):
     A, b, _ = problems.gaussian(12, 24)
     result = lstsq(A, b, backend=backend, history=True, check_every=2)

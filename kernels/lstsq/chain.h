@@ -55,7 +55,8 @@ struct LstsqChain {
     const Params& p = system.p;
     State& s = state();
     Start from = system.load(chain);
-    s.damp = p.damp.data ? Real(*item<double>(p.damp, chain) * s.system.a_scale) : 0;
+    const double damp = p.damp.data ? *item<double>(p.damp, chain) * s.system.a_scale : 0;
+    s.damp = Real(smaller<double>(damp, Limits<Real>::huge));
     Columns c = columns();
     if (from == kBadInput || !c.prepare()) return system.finish(kNonfiniteInput, system.x(), 0, 0);
     const int n = system.n();
@@ -238,7 +239,8 @@ struct LstsqChain {
       s.due = kJudge | kRestart;
     }
     const bool fits = objective * kMargin <= s.system.tolerance;
-    const bool converged = fits || optimality * kMargin <= root_n() * gradient_tolerance();
+    const bool converged =
+        fits || (is_finite(objective) && optimality * kMargin <= root_n() * gradient_tolerance());
     // The objective is flat at the optimum, so within rounding the later iterate is the better.
     if (is_finite(objective) && (converged || objective / (1 + 16 * kEps) <= s.best_objective)) {
       s.best_objective = smaller<double>(objective, s.best_objective);

@@ -151,10 +151,11 @@ struct Columns {
         if (uphill > 0 ? x <= real_part(system.lo()(j)) : x >= real_part(system.hi()(j)))
           return 0.0;
       }
-      double w = weight(j), size = peak(g).value;
-      if (size == 0) return 0.0;
-      // A column too small or large to step on can never be shown to be optimal.
-      return usable(Real(w)) > 0 ? wide_abs2(Real(1 / root(w)) * g) : kHuge;
+      const double w = weight(j);
+      if (usable(Real(w)) > 0) return wide_abs2(Real(1 / root(w)) * g);
+      // A column too small or large to step on can be shown to be optimal only if it is zero.
+      const bool penalised = damp > 0 && peak(system.x()(j)).value > 0;
+      return system.weights()[j] == 0 && peak(g).value == 0 && !penalised ? 0.0 : kHuge;
     }));
   }
 

@@ -68,7 +68,7 @@ class Chains:
         self.b, self.seed = given["b"] * self.b_scale[:, None], given["seed"]
         self.b_norm = norm(self.b)
         self.tolerance = xp.maximum(job.rtol * self.b_norm, job.atol * self.b_scale.astype(float))
-        self.damp = (given.get("damp", 0) * self.a_scale).astype(self.real)
+        self.damp = xp.nan_to_num((given.get("damp", 0) * self.a_scale).astype(self.real))
         self.bounded = "lo" in given
         if self.bounded:
             self.lo, self.hi = self._in_units(given["lo"], 1), self._in_units(given["hi"], 1)
@@ -76,9 +76,9 @@ class Chains:
         self.x = self.zeros(self.n)
         if "x0" in given:
             finite &= xp.isfinite(self._peak(given["x0"]))
-            x0 = self._in_units(given["x0"], 1)
-            fits = xp.isfinite(norm(self.rows.residual(self.item, x0, self.b)) + norm(x0))
-            self.x = xp.where((fits & ((b_peak != 0) | job.fixed_length))[:, None], x0, 0)
+            used = (b_peak != 0) | job.fixed_length
+            self.x = xp.where(used[:, None], self._in_units(given["x0"], 1), 0)
+            self.abandon_unmeasurable()
         self.x = self.clip(self.x)
         self.best, self.best_residual = self.x.copy(), self.full(HUGE)
         self.steps, self.sweeps = self.full(0), self.full(0.0)
@@ -131,6 +131,11 @@ class Chains:
         out[mask] = self.rows.residual(self.item[mask], self.x[mask], self.b[mask])
         return out
 
+    def abandon_unmeasurable(self) -> None:
+        """Where x is too large to measure, starts from the origin instead."""
+        fits = self.xp.isfinite(norm(self.measure(self.full(True))) + norm(self.x))
+        self.x = self.clip(self.xp.where(fits[:, None], self.x, 0))
+
     def visit(
         self, rows: Rows, kind: int, sweep: int, span: range, cumulative: Array = None
     ) -> Iterator[tuple[tuple[Array, Array], Row]]:
@@ -156,7 +161,8 @@ class Chains:
         return abs2(w * length), (length.conj() * (w * length)).real
 
     def _reported(self, residual: Array) -> Array:
-        return residual / self.xp.where(self.b_norm > 0, self.b_norm, self.b_scale)
+        scale = self.xp.where(self.b_norm > 0, self.b_norm, self.b_scale)
+        return self.xp.minimum(residual / scale, HUGE)
 
     def wants_point(self) -> Array:
         return (self.sweeps >= self.next_point) & self.job.history

@@ -34,6 +34,8 @@ class ColumnPhase:
         """Returns the chains that converged; the others have finished."""
         c = self.c
         c.open_guards()
+        if bool(c.sweeps.any()):  # the rows have moved x
+            c.abandon_unmeasurable()
         c.z, c.base, c.clipping = c.zeros(c.m + 2 * c.n), c.x.copy(), c.full(False)
         c.best, c.best_residual, c.best_objective = c.x.copy(), c.full(HUGE), c.full(HUGE)
         c.estimate, c.objective = c.full(0.0), c.full(0.0)
@@ -124,11 +126,11 @@ class ColumnPhase:
         c, xp = self.c, self.xp
         g, penalty = c.zeros(c.n), c.damp[:, None] ** 2
         g[mask] = c.adjoint.residual(c.item[mask], residual[mask], (penalty * c.x)[mask])
-        if c.bounded:
-            g = xp.where(xp.where(g > 0, c.x <= c.lo, c.x >= c.hi), 0, g)
+        blocked = xp.where(g > 0, c.x <= c.lo, c.x >= c.hi) if c.bounded else c.full(False)[:, None]
         w = c.weights + penalty
-        terms = xp.where(usable(xp, w.astype(c.real)) > 0, abs2(g / w**0.5), HUGE)
-        return xp.where(g == 0, 0, terms).sum(axis=1) ** 0.5, g
+        zero = (c.weights == 0) & (g == 0) & ((c.damp[:, None] == 0) | (c.x == 0))
+        terms = xp.where(usable(xp, w.astype(c.real)) > 0, abs2(g / w**0.5), HUGE * ~zero)
+        return xp.where(blocked, 0, terms).sum(axis=1) ** 0.5, g
 
     def gradient_tolerance(self, objective: Array) -> Array:
         c, xp, rtol = self.c, self.xp, self.c.job.rtol
