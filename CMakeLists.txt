@@ -41,8 +41,14 @@ set(defines_csr KZ_SPARSE=1)
 # Never -ffast-math: it would remove the NaN checks and the compensated sums.
 set(kernel_flags -ffp-contract=fast -fno-math-errno -Wall -Wno-psabi -Wno-uninitialized)
 if(GPUKACZ_SANITIZE)
-  list(APPEND kernel_flags -O1 -fsanitize=address,undefined -fno-sanitize-recover=all)
+  # AVX-512 runs the same code as AVX2, and would only add to a long build.
+  list(REMOVE_ITEM instruction_sets avx512)
+  list(APPEND kernel_flags -O0 -fsanitize=address,undefined -fno-sanitize-recover=all)
   target_link_options(_cpu PRIVATE -fsanitize=address,undefined)
+endif()
+
+if(avx512 IN_LIST instruction_sets)
+  target_compile_definitions(_cpu PRIVATE KZ_AVX512)
 endif()
 
 set(builds "")

@@ -34,6 +34,7 @@ LIMITS = {
     "sm_120": (100, 1536, 24),
 }
 ARCHS = tuple(LIMITS)
+ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")
 
 
 def compile_log(variant: Variant, arch: str) -> str:
@@ -41,8 +42,7 @@ def compile_log(variant: Variant, arch: str) -> str:
 
     program = nvrtc.createProgram(source(variant), "kernel.cu", [], [])
     try:
-        # CuPy itself adds -ftz=true.
-        nvrtc.compileProgram(program, [*OPTIONS, "-ftz=true", f"-arch={arch}", "-Xptxas=-v"])
+        nvrtc.compileProgram(program, [*OPTIONS, *ADDED_BY_CUPY, f"-arch={arch}", "-Xptxas=-v"])
         return nvrtc.getProgramLog(program)
     except nvrtc.NVRTCError:
         raise RuntimeError(f"{variant} on {arch}:\n{nvrtc.getProgramLog(program)}") from None

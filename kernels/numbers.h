@@ -56,6 +56,10 @@ template <class A, class B>
 INLINE auto operator*(A a, Complex<B> b) {
   return make_complex(a * b.re, a * b.im);
 }
+template <class R, class V>
+INLINE Complex<V> scaled(R scale, Complex<V> v) {
+  return {scaled(scale, v.re), scaled(scale, v.im)};
+}
 template <class V>
 INLINE Complex<V> conjugate(Complex<V> v) {
   return {v.re, -v.im};
@@ -109,11 +113,12 @@ INLINE Peak<V> operator+(Peak<V> a, Peak<V> b) {
 }
 template <class V>
 INLINE Peak<V> peak(V v) {
-  V magnitude = larger(v, -v), overflow = (V{} + Limits<KZ_REAL>::huge) * 2;
-  return {magnitude < overflow ? magnitude : overflow};
+  V magnitude = larger(v, -v), infinity = V{} + KZ_REAL(bits_as<double>(0x7ffull << 52));
+  return {magnitude < infinity ? magnitude : infinity};
 }
+INLINE Peak<double> peak(float v) { return peak<double>(widened(v)); }
 template <class V>
-INLINE Peak<V> peak(Complex<V> v) {
+INLINE auto peak(Complex<V> v) {
   return peak(v.re) + peak(v.im);
 }
 

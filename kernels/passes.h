@@ -12,7 +12,7 @@ struct Target {
   const Scalar* values;
   Real scale;
 
-  INLINE Scalar operator()(int i) const { return scale * values[i]; }
+  INLINE Scalar operator()(int i) const { return scaled(scale, values[i]); }
 };
 
 template <class T>

@@ -52,6 +52,26 @@ INLINE To bits_as(From from) {
 INLINE int exponent_of(double v) { return int(bits_as<u64>(v) >> 52 & 0x7ff) - 1023; }
 INLINE double power_of_two(int exponent) { return bits_as<double>(u64(exponent + 1023) << 52); }
 
+// CuPy compiles with denormal floats flushed to zero. Data that small is still the caller's data,
+// so it is first read through these two, which a GPU does not flush.
+#ifdef __CUDACC_RTC__
+INLINE double widened(float v) {
+  double wide;
+  asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(v));
+  return wide;
+}
+INLINE float scaled(float scale, float v) {
+  asm("mul.rn.f32 %0, %1, %2;" : "=f"(v) : "f"(scale), "f"(v));
+  return v;
+}
+#elif !defined(KZ_EMULATED)
+INLINE double widened(float v) { return v; }
+#endif
+template <class R, class V>
+INLINE V scaled(R scale, V v) {
+  return scale * v;
+}
+
 // An unevaluated sum hi + lo, with twice the digits of V.
 template <class V>
 struct Twofold {
@@ -82,7 +102,7 @@ INLINE Twofold<V> split_product(V a, V b) {
 }
 
 // A product with no rounding error.
-INLINE double exact_product(float a, float b) { return double(a) * double(b); }
+INLINE double exact_product(float a, float b) { return widened(a) * widened(b); }
 INLINE Twofold<double> exact_product(double a, double b) {
 #if defined(__CUDACC_RTC__) || defined(__FMA__) || defined(__aarch64__)
   // Adding zero keeps the compiler from fusing this product into the sum that follows.

@@ -17,7 +17,7 @@ struct Row {
   INLINE auto sum(F f) const {
     decltype(f(0, Scalar{})) sum{};
     ROLLED for (int k = Group::rank(); k < length; k += Group::size()) sum =
-        sum + f(columns[k], scale * values[k]);
+        sum + f(columns[k], scaled(scale, values[k]));
     return Group::total(sum);
   }
 
@@ -25,7 +25,7 @@ struct Row {
   template <class F>
   INLINE void each(F f) const {
     ROLLED for (int k = Group::rank(); k < length; k += Group::size())
-        f(columns[k], scale * values[k]);
+        f(columns[k], scaled(scale, values[k]));
     Group::sync();
   }
 
@@ -75,7 +75,7 @@ struct Row {
 
   template <class At>
   INLINE auto operator()(At at) const {
-    return scale * values(at);
+    return scaled(scale, values(at));
   }
   template <class F>
   INLINE auto sum(F f) const {

@@ -87,7 +87,7 @@ struct System {
   }
   INLINE Target target() const { return {state().b, state().b_scale}; }
 
-  OUTLINE Real largest_entry(int row_count) const {
+  OUTLINE double largest_entry(int row_count) const {
     Rows some{p.a, state().a, state().row_stride, row_count, n(), 1};
     auto largest = [](int, auto row) { return row.sum([](auto, auto a) { return peak(a); }); };
     return sum_over_rows(some, largest).value;
@@ -105,14 +105,14 @@ struct System {
     s.b = item<Scalar>(p.b, chain);
     s.seed = *item<u64>(p.seed, chain);
     Input<Scalar> b{s.b};
-    Real b_peak = Team::sum(m(), [&](auto at) { return peak(b(at)); }).value;
+    const double b_peak = Team::sum(m(), [&](auto at) { return peak(b(at)); }).value;
     int a_exponent = matrix_exponent(chain, b_peak != 0 && !in_safe_range(b_peak));
     int b_exponent = b_peak == 0 ? a_exponent : normalising_exponent(b_peak);
     Real b_scale = Real(power_of_two(b_exponent));
     s.a_scale = Real(power_of_two(a_exponent));
     s.b_scale = b_scale;
     s.x_exponent = b_exponent - a_exponent;
-    s.b_norm = root(Team::sum(m(), [&](auto at) { return wide_abs2(b_scale * b(at)); }));
+    s.b_norm = root(Team::sum(m(), [&](auto at) { return wide_abs2(scaled(b_scale, b(at))); }));
     s.tolerance = larger(p.rtol * s.b_norm, p.atol * b_scale);
 
     clear(x(), n());
@@ -215,7 +215,7 @@ struct System {
     Real first, second;
     template <class V>
     INLINE V operator()(V v) const {
-      return second * (first * v);
+      return scaled(second, scaled(first, v));
     }
   };
   static INLINE Units units(int exponent) {
@@ -237,7 +237,7 @@ struct System {
     suspect |= p.slots > 1 && !p.stacked;  // chains that share a pass must agree on the scale
     i64 key = 2 * (item<Scalar>(p.a.values, chain) - item<Scalar>(p.a.values, 0)) + suspect;
     if (known.matrix_key != key) {
-      Real largest;
+      double largest;
       ROLLED for (;; suspect = true) {
         largest = largest_entry(suspect ? m() : smaller(m(), 1));
         if (suspect || in_safe_range(largest)) break;

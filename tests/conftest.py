@@ -23,7 +23,7 @@ def missing(reason):
 def cpu(monkeypatch):
     """Its workspace starts as garbage, so that reading it first shows."""
     noise = np.random.default_rng(0).choice(np.array([0xFF, 0x42, 0xC2], np.uint8), 64).repeat(8)
-    monkeypatch.setattr(cpu_backend, "_allocate", lambda size: np.resize(noise, size))
+    monkeypatch.setattr(cpu_backend, "_allocate", lambda size: np.resize(noise, size).copy())
     try:
         return _backends.choose("cpu").name
     except gpukacz.BackendUnavailableError as error:

@@ -6,6 +6,7 @@ from scipy import sparse
 
 import gpukacz
 from gpukacz import Status, lstsq, solve
+from gpukacz._methods import BY_NAME
 
 T = np.array([[2.0, 0], [0, 1], [1, 1]])
 B = np.array([2.0, 2, 3])
@@ -92,7 +93,10 @@ def test_nothing_to_solve(run, backend):
 
 
 @both
-@pytest.mark.parametrize("dtype, scale", [("d", 1e170), ("d", 1e-170), ("f", 1e25), ("f", 1e-25)])
+@pytest.mark.parametrize(
+    "dtype, scale",
+    [("d", 1e170), ("d", 1e-170), ("f", 1e25), ("f", 1e-25), ("f", 2.0**-135), ("d", 2.0**-1040)],
+)
 def test_extreme_scale(run, dtype, scale, backend):
     A, b = (T * scale).astype(dtype), (B * scale).astype(dtype)
     check(run(A, b, backend=backend), [1, 2], atol=1e-4 if dtype == "f" else 1e-6)
@@ -114,3 +118,49 @@ def test_extreme_scale(run, dtype, scale, backend):
 def test_bad_calls_say_what_to_pass(arguments, message):
     with pytest.raises(ValueError, match=message):
         solve(**{"A": T, "b": B, **arguments})
+
+
+@both
+@pytest.mark.parametrize("dtype, rtol", [("f", 1e-10), ("d", 1e-19)])
+def test_a_tolerance_beyond_the_precision_stalls_on_a_good_answer(run, backend, dtype, rtol):
+    A, b, x = gpukacz.problems.gaussian(40, 9, dtype=dtype)
+    result = run(A, b, rtol=rtol, backend=backend, on_failure="ignore")
+    assert result.status == Status.STALLED and result.sweeps < 1000
+    assert np.abs(result.x - x).max() < 100 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("method", BY_NAME)
+@pytest.mark.parametrize("check_every", [None, 50])
+def test_solved_exactly_between_two_checks(backend, method, check_every):
+    options = {"method": method, "check_every": check_every, "backend": backend}
+    check(solve(2 * np.eye(3), B, **options), B / 2)
+    check(solve([[2.0]], [6], **options), [3])
+
+
+@both
+def test_duplicate_rows(run, backend):
+    check(
+        run(np.repeat(T, [400, 1, 1], 0), np.repeat(B, [400, 1, 1]), backend=backend), [1, 2], 1e-5
+    )
+
+
+@both
+def test_one_row_or_one_column(run, backend):
+    check(run([[3, 4]], [50], backend=backend), [6, 8])
+    check(run([[3], [4], [0]], [6, 8, 0], backend=backend), [2])
+
+
+@pytest.mark.parametrize("method", ["gk", "rk"])
+def test_one_wrong_equation_among_very_many(cpu, method):
+    A, b, _ = gpukacz.problems.gaussian(200_000, 3)
+    b[123_456] += 1e-3
+    result = solve(A, b, method=method, backend=cpu, on_failure="ignore")
+    assert result.status == Status.STALLED
+    assert result.residual == pytest.approx(np.linalg.norm(b - A @ result.x) / np.linalg.norm(b))
+
+
+@both
+def test_one_equation_among_very_many_holds_an_unknown_alone(cpu, run):
+    A, _, x = gpukacz.problems.gaussian(100_000, 3)
+    A[1:, 2] = 0
+    check(run(A, A @ x, backend=cpu), x, 1e-4)

@@ -113,20 +113,6 @@ def test_state_in_global_memory(emulated, monkeypatch, method):
     agree("cuda", *problems.gaussian(21, 33, batch=3)[:2], method=method, max_sweeps=4)
 
 
-def test_device_arrays_stay_on_the_device(emulated):
-    A, b, x = problems.gaussian(60, 5, batch=3)
-    result = solve(emulated.asarray(A), emulated.asarray(b), history=True)
-    assert result.backend == "cuda" and isinstance(result.x, emulated.ndarray)
-    assert np.abs(result.x.get() - x).max() < 1e-5
-    assert np.array_equal(result.history.residual.get()[:, -1], result.residual.get())
-
-
-def test_little_device_memory_gives_smaller_chunks(emulated, monkeypatch):
-    A, b, x = problems.gaussian(60, 5, batch=20)
-    monkeypatch.setattr(emulated, "largest_allocation", A.nbytes // 5)
-    assert np.abs(solve(A, b, backend="cuda").x - x).max() < 1e-5
-
-
 def test_a_callback_stops_the_run(backend):
     A, b, _ = problems.power_law(60, 60, 2.0, batch=3)
     result = solve(A, b, backend=backend, callback=lambda _: True, on_failure="ignore")

@@ -135,7 +135,11 @@ def judge(case, A, b, options, result):
     A, b, x = (v.astype(np.clongdouble) for v in (A, b, result.x))
     r, b_norm = b - (A @ x[..., None])[..., 0], norm(b)
     single = case.dtype in "fF"  # which is certified in double
-    doubt = (case.n + 2) * 2.0 ** (-52 if single else -63) * norm((np.abs(A) @ np.abs(x)[..., None])[..., 0] + np.abs(b))
+    doubt = (
+        (case.n + 2)
+        * 2.0 ** (-52 if single else -63)
+        * norm((np.abs(A) @ np.abs(x)[..., None])[..., 0] + np.abs(b))
+    )
     reported = result.residual * np.where(b_norm > 0, b_norm, 1)
     # Entries far below the largest are lost to the common scale, and their squares sooner.
     unseen = (1e-36 if single else 1e-150) * b_norm

@@ -35,7 +35,6 @@ def _open(name: str) -> Backend:
     description = device.describe()
     if name == "cupy":
         return Backend(name, description, lambda *args: array.run(import_cupy(), *args))
-    cuda.check_compiler()
     return Backend(name, description, cuda.run)
 
 

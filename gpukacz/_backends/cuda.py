@@ -15,7 +15,7 @@ from .._monitor import Monitor
 from .._operand import Items, readable
 from .._outputs import Outputs, bytes_per_chain
 from .cuda_source import OPTIONS, Variant, source, variant_for
-from .device import BrokenGpuError, import_cupy
+from .device import import_cupy
 from .launches import MAX_CHUNK_CHAINS, Stager, launch_until_done, staged_bytes
 from .params import SCALAR_BYTES, STRUCT, Layout, Params, plan_layout
 
@@ -71,15 +71,6 @@ def _address(array: Array) -> int:
     return array.data.ptr
 
 
-def check_compiler() -> None:
-    try:
-        import_cupy().cuda.nvrtc.getVersion()
-    except Exception as error:
-        raise BrokenGpuError(
-            f"NVRTC does not load ({error}); install gpukacz with its cuda12 or cuda13 extra"
-        ) from error
-
-
 class _Launcher:
     def __init__(self, job: Job) -> None:
         self.job, self.cupy = job, import_cupy()
@@ -105,10 +96,11 @@ class _Launcher:
         if on_device(values):
             return readable(values, dtype)
         # On a stream of its own, so that it overlaps the launch in flight.
+        host = np.ascontiguousarray(readable(values, dtype))  # must outlive the copy
         with self.copy_stream:
             uploaded = self.cupy.empty(values.shape, dtype)
             if values.size:
-                uploaded.set(np.ascontiguousarray(values, dtype), stream=self.copy_stream)
+                uploaded.set(host, stream=self.copy_stream)
         self.copy_stream.synchronize()
         return uploaded
 

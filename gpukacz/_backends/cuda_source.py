@@ -12,7 +12,7 @@ import numpy as np
 from .._job import Job
 from .._methods import BY_NAME, LSTSQ
 
-OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
+OPTIONS = ("--std=c++17",)
 DTYPES = ("float32", "float64", "complex64", "complex128")
 
 

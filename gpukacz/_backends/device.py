@@ -37,6 +37,17 @@ def _has_driver(runtime: Any) -> bool:
         return False
 
 
+def _check_compiler(cupy: Any) -> None:
+    """Finds a missing NVRTC or header, and a GPU or driver too old for them."""
+    try:
+        cupy.RawKernel('extern "C" __global__ void probe() {}', "probe", options=()).compile()
+    except Exception as error:
+        raise BrokenGpuError(
+            f"CuPy cannot compile for this GPU ({error}); install gpukacz with the cuda12 or cuda13 "
+            "extra that matches the driver (CUDA 13 needs compute capability 7.5)"
+        ) from error
+
+
 def describe() -> str:
     """Names the current GPU, or raises BackendUnavailableError."""
     cupy = import_cupy()
@@ -50,6 +61,7 @@ def describe() -> str:
         gpu = cupy.cuda.Device()
         name = runtime.getDeviceProperties(gpu.id)["name"].decode()
         cupy.empty(1)  # creates the context, where a broken driver fails
+        _check_compiler(cupy)
         return f"{name}, sm_{gpu.compute_capability}, CuPy {cupy.__version__}"
     except BackendUnavailableError:
         raise

@@ -68,8 +68,7 @@ def _is_header(cells: list[str], width: int) -> bool:
     def is_data(cell: str) -> bool:
         known = (
             cell.lower() in _MISSING
-            or (cell.endswith("!")
-            and cell[0] == "#")
+            or (cell.endswith("!") and cell[0] == "#")
             or to_number(cell) is not None
         )
         return known or bool(_STARTS_A_NUMBER.match(cell))

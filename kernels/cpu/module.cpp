@@ -28,9 +28,11 @@ std::vector<std::string> instruction_sets() {
 #ifdef KZ_X86
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
       __builtin_cpu_supports("bmi2")) {
+#ifdef KZ_AVX512
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
       sets.push_back("avx512");
+#endif
     sets.push_back("avx2");
   }
 #endif

@@ -15,11 +15,14 @@ INLINE double measure(const Rows& rows, const Measurement& job) {
 }
 
 #if !KZ_SPARSE
+INLINE Real unflushed_conjugate(Real v) { return v; }
+INLINE Complex<Real> unflushed_conjugate(Complex<Real> v) { return {v.re, scaled(Real(-1), v.im)}; }
+
 // Writes A^H, unscaled. Reads coalesce; a thread's writes to one column meet in L2.
 INLINE void transpose(const Rows& rows, Scalar* out, i64 stride) {
   ROLLED for (int i = Crew::index(); i < rows.m; i += Crew::count()) {
     const Scalar* row = rows.values + i * rows.stride;
-    Crew::each(rows.n, [&](int j) { out[j * stride + i] = conjugate(row[j]); });
+    Crew::each(rows.n, [&](int j) { out[j * stride + i] = unflushed_conjugate(row[j]); });
   }
   Team::sync();
 }

@@ -85,8 +85,10 @@ struct Crew : Strided<Crew> {
   static INLINE int count() { return KZ_ONE_WARP ? 1 : blockDim.x / kWarp; }
   static INLINE void sync() { __syncwarp(); }
 
+  // A shuffle orders no memory, and callers count on a total to do so.
   template <class V>
   static INLINE V total(V v) {
+    sync();
     return warp_total(v);
   }
 };
@@ -110,7 +112,7 @@ struct Team : Strided<Team> {
   template <class V>
   static INLINE V total(V v) {
     static_assert(sizeof(V) <= sizeof(Partial), "a sum outgrew its place in shared memory");
-    v = warp_total(v);
+    v = Crew::total(v);
     if (Crew::count() == 1) return v;
     auto partial = [](int crew) -> V& { return *reinterpret_cast<V*>(partials + crew); };
     if (Crew::rank() == 0) partial(Crew::index()) = v;

@@ -42,7 +42,7 @@ struct RegisterRow {
 
   template <class F>
   INLINE void each(F f) const {
-    each_register(length, [&](Place at) { f(at, scale * values[at.k]); });
+    each_register(length, [&](Place at) { f(at, scaled(scale, values[at.k])); });
   }
   template <class F>
   INLINE void each_column(Vector<Scalar>, int, F f) const {

@@ -77,7 +77,7 @@ struct LstsqChain {
     // At x = 0 the residual is b, with no pass over A.
     Input<Scalar> b{s.system.b};
     Real b_scale = s.system.b_scale;
-    Team::each(system.m(), [&](auto at) { c.spare().set(at, b_scale * b(at)); });
+    Team::each(system.m(), [&](auto at) { c.spare().set(at, scaled(b_scale, b(at))); });
     s.best_residual = s.best_objective = s.objective = s.system.b_norm;
     system.record(0, s.system.b_norm);
     restart_columns();

@@ -1,9 +1,20 @@
 // Runs unmodified CUDA source on an x86-64 CPU, with each thread a fiber. A warp runs ahead to its
 // next block barrier, and the order of warps and lanes keeps changing, so a missing barrier shows.
+// Single-precision kernels run with denormals flushed, as CuPy compiles them.
+#include <xmmintrin.h>
+
 #include <cstdlib>
 #include <cstring>
 #include <vector>
 
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(start, bytes)
+#define ASAN_UNPOISON_MEMORY_REGION(start, bytes)
+#endif
+
+#define KZ_EMULATED
 #define __global__
 #define __shared__
 #define __grid_constant__
@@ -69,14 +80,17 @@ static Outcome run_block(std::vector<char>& stacks, size_t stack_bytes) {
 
 // Shared memory starts as NaN, and what lies beyond the requested bytes must stay so.
 static Outcome launch(int blocks, int threads, size_t shared_bytes, void (*kernel)()) {
-  constexpr size_t kStackBytes = 1 << 15;
-  static std::vector<char> stacks(1024 * kStackBytes);
+  constexpr size_t kStackBytes = 1 << 16;
+  static std::vector<char> stacks(256 * kStackBytes);
   body = kernel;
   blockDim.x = threads;
   for (int block = blocks - 1; block >= 0; --block) {
     blockIdx.x = block;
     std::memset(on_chip, 0xff, sizeof on_chip);
-    if (Outcome outcome = run_block(stacks, kStackBytes)) return outcome;
+    ASAN_POISON_MEMORY_REGION(on_chip + shared_bytes / 8, sizeof on_chip - shared_bytes);
+    const Outcome outcome = run_block(stacks, kStackBytes);
+    ASAN_UNPOISON_MEMORY_REGION(on_chip, sizeof on_chip);
+    if (outcome) return outcome;
     for (size_t k = shared_bytes / 8; k < sizeof on_chip / 8; ++k)
       if (~on_chip[k]) return kSharedOverrun;
   }
@@ -84,6 +98,20 @@ static Outcome launch(int blocks, int threads, size_t shared_bytes, void (*kerne
 }
 
 }  // namespace emulator
+
+// What kernels/reals.h has in PTX: these two see denormals while all else flushes them.
+inline double widened(float v) {
+  unsigned bits;
+  std::memcpy(&bits, &v, 4);
+  return bits & 0x7f800000 ? v : (bits >> 31 ? -0x1p-149 : 0x1p-149) * (bits & 0x7fffff);
+}
+inline float scaled(float scale, float v) {
+  const double product = widened(scale) * widened(v), size = __builtin_fabs(product);
+  if (!(size < 0x1p-126)) return product;
+  const unsigned bits = unsigned(__builtin_rint(size * 0x1p149)) | unsigned(product < 0) << 31;
+  std::memcpy(&v, &bits, 4);
+  return v;
+}
 
 inline void __syncthreads() { emulator::wait_for(emulator::kBlockBarrier); }
 inline void __syncwarp() { emulator::wait_for(emulator::kWarpBarrier); }

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import os
 import subprocess
 import tempfile
 from pathlib import Path
@@ -14,12 +15,17 @@ LAYOUT = "".join(
     f"static_assert(__builtin_offsetof(Params, {field}) == {8 * k});\n"
     for k, field in enumerate(FIELDS)
 )
+SANITIZE = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 ENTRY = """
 extern "C" int params_bytes() { return sizeof(Params); }
 extern "C" int emulate(int blocks, int threads, int shared_bytes, const Params* given) {
   static const Params* p;
   p = given;
-  return emulator::launch(blocks, threads, shared_bytes, [] { run_chains(*p); });
+  const unsigned mode = _mm_getcsr(), flushing = 0x8040;
+  if (sizeof(Real) == 4) _mm_setcsr(mode | flushing);
+  const int outcome = emulator::launch(blocks, threads, shared_bytes, [] { run_chains(*p); });
+  _mm_setcsr(mode);
+  return outcome;
 }
 """
 
@@ -33,8 +39,13 @@ def build(source):
     with tempfile.TemporaryDirectory() as folder:
         library, header = f"{folder}/kernel.so", Path(__file__).with_name("cuda.h")
         flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-fno-strict-aliasing", "-fno-gnu-unique"]
+        environment = os.environ.copy()
+        if "libasan" in environment.pop("LD_PRELOAD", ""):
+            flags += SANITIZE
         command = ["g++", *flags, "-include", header, "-xc++", "-", "-o", library]
-        subprocess.run(command, input=source + LAYOUT + ENTRY, text=True, check=True)
+        subprocess.run(
+            command, input=source + LAYOUT + ENTRY, text=True, check=True, env=environment
+        )
         return ctypes.CDLL(library)
 
 
@@ -42,8 +53,16 @@ class RawKernel:
     num_regs = 128
 
     def __init__(self, code, name, options):
-        assert f" {name}(" in code and "--std=c++17" in options
-        self.library = build(code)
+        assert f" {name}(" in code and isinstance(options, tuple)
+        self.code, self.options = code, options
+
+    def compile(self):
+        pass
+
+    @property
+    def library(self):
+        assert "--std=c++17" in self.options
+        return build(self.code)
 
     def __call__(self, grid, block, arguments, shared_mem):
         (params,) = arguments

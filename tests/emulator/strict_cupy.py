@@ -120,7 +120,6 @@ vars(cupy).update(
         Device=Device,
         Stream=Stream,
         memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
-        nvrtc=SimpleNamespace(getVersion=lambda: (13, 0)),
         runtime=SimpleNamespace(
             getDeviceCount=lambda: 1, getDeviceProperties=lambda _: {"name": b"emulator"}
         ),

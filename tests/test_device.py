@@ -1,0 +1,130 @@
+"""The GPU's host code, against the stand-in for CuPy: failures, streams and large offsets."""
+
+import gc
+import sys
+import warnings
+import weakref
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from emulator import strict_cupy
+from emulator.kernel import RawKernel
+
+from gpukacz import BackendUnavailableError, lstsq, problems, solve
+from gpukacz._backends import cuda, device
+
+A, B, X = problems.gaussian(60, 5, batch=20)
+
+
+def failing(status):
+    def fail(*_):
+        error = RuntimeError(f"CUDA error {status}")
+        error.status = status
+        raise error
+
+    return fail
+
+
+@pytest.mark.parametrize("broken", ["driver", "context", "compiler"])
+def test_a_broken_gpu_leads_to_the_cpu_with_one_warning(emulated, cpu, monkeypatch, broken):
+    places = {
+        "driver": (emulated.cuda.runtime, "getDeviceCount"),
+        "context": (emulated, "empty"),
+        "compiler": (RawKernel, "compile"),
+    }
+    monkeypatch.setattr(*places[broken], failing(999))
+    with pytest.warns(RuntimeWarning, match="not using the GPU.*999") as seen:
+        assert [solve(A, B).backend for _ in range(2)] == ["cpu", "cpu"]
+    assert len(seen) == 1
+    with pytest.raises(BackendUnavailableError, match="999"):
+        solve(A, B, backend="cuda")
+
+
+def test_no_gpu_is_no_cause_for_a_warning(cpu, emulated, monkeypatch):
+    monkeypatch.setattr(emulated.cuda.runtime, "getDeviceCount", failing(100))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert solve(A, B).backend == "cpu"
+
+
+def test_device_arrays_stay_on_the_device(emulated):
+    result = solve(emulated.asarray(A), emulated.asarray(B), history=True)
+    assert result.backend == "cuda" and isinstance(result.x, emulated.ndarray)
+    assert np.abs(result.x.get() - X).max() < 1e-5
+    assert np.array_equal(result.history.residual.get()[:, -1], result.residual.get())
+
+
+def test_inputs_on_two_devices_are_refused(emulated):
+    b = emulated.asarray(B)
+    b.device = SimpleNamespace(id=1)
+    with pytest.raises(ValueError, match="A on GPU 0, b on GPU 1"):
+        solve(emulated.asarray(A), b)
+
+
+@pytest.mark.parametrize("run", [solve, lstsq])
+def test_little_device_memory_gives_smaller_chunks(emulated, monkeypatch, run):
+    whole = run(A, B, backend="cuda").x
+    monkeypatch.setattr(emulated, "largest_allocation", A.nbytes // 3)
+    assert np.array_equal(run(A, B, backend="cuda").x, whole)
+    monkeypatch.setattr(emulated, "largest_allocation", A[0].nbytes - 1)
+    with pytest.raises(MemoryError, match=r"needs [\d,]+ bytes"):
+        run(A, B, backend="cuda")
+
+
+def test_uploads_overlap_a_launch_whose_buffers_stay_alive(emulated, monkeypatch):
+    """The kernel runs only when the host waits for it, as late as a GPU might run it."""
+    pending, overlapped, uploads = [], [], []
+    launch, get, upload = RawKernel.__call__, strict_cupy.ndarray.get, strict_cupy.ndarray.set
+
+    def late_launch(*args, **kwargs):
+        live = [ref for ref in uploads if ref() is not None]
+        pending.append((args, kwargs, live))
+
+    def wait(array):
+        gc.collect()
+        while pending:
+            args, kwargs, live = pending.pop(0)
+            assert all(ref() is not None for ref in live)
+            launch(*args, **kwargs)
+        return get(array)
+
+    def watched_upload(array, host, stream):
+        uploads.append(weakref.ref(array))
+        overlapped.append(bool(pending))
+        upload(array, host, stream)
+
+    monkeypatch.setattr(RawKernel, "__call__", late_launch)
+    monkeypatch.setattr(strict_cupy.ndarray, "get", wait)
+    monkeypatch.setattr(strict_cupy.ndarray, "set", watched_upload)
+    monkeypatch.setattr(cuda, "UPLOAD_BYTES", A.nbytes // 3)
+    assert np.abs(solve(A, B, backend="cuda").x - X).max() < 1e-5
+    assert overlapped[:3] == [False] * 3 and all(overlapped[3:]) and len(overlapped) > 6
+
+
+@pytest.mark.parametrize("version", [13, 14])
+def test_work_goes_on_pytorchs_current_stream(monkeypatch, version):
+    stream = SimpleNamespace(cuda_stream=0)
+    torch = SimpleNamespace(cuda=SimpleNamespace(current_stream=lambda _: stream))
+    monkeypatch.setitem(sys.modules, "torch", torch)
+    streams = SimpleNamespace(Stream=SimpleNamespace(null="null"), ExternalStream=lambda h, _: h)
+    if version == 14:
+        streams.Stream.from_external = lambda given: given.__cuda_stream__()[1]
+        del streams.ExternalStream
+    assert device._stream(SimpleNamespace(cuda=streams), "torch", 0) == "null"
+    stream.cuda_stream = 0xBEEF
+    assert device._stream(SimpleNamespace(cuda=streams), "torch", 0) == 0xBEEF
+
+
+@pytest.mark.parametrize("name", ["cpu", "cuda"])
+@pytest.mark.parametrize("run", [solve, lstsq])
+@pytest.mark.parametrize("steps", [(2**31 + 2**29, 8), (5, 2**26)], ids=["chains", "rows"])
+def test_offsets_beyond_32_bits(cpu, emulated, tmp_path, name, run, steps):
+    """A view into a file that is nearly all holes, so it takes neither memory nor disk."""
+    holes = np.memmap(tmp_path / "holes", "f", "w+", shape=2**32 + 2**30 + 2**12)
+    (tmp_path / "holes").unlink()
+    far = np.lib.stride_tricks.as_strided(holes, (3, 60, 5), (4 * steps[0], 4 * steps[1], 4))
+    far[:] = A[:3]
+    given = emulated.ndarray(far) if name == "cuda" else far
+    x = run(given, B[:3].astype("f"), backend=name).x
+    assert np.abs((x.get() if name == "cuda" else x) - X[:3]).max() < 1e-3
