@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint sanitize bench
 
 demo: $(VENV)/built
 	$(BIN)/gpukacz demo
@@ -17,6 +17,10 @@ lint: $(VENV)/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(shell find kernels tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
+
+# The extension and the emulated kernels under ASan and UBSan, in an environment of their own.
+sanitize:
+	PYTHON=$(PYTHON) .ci/sanitize $(VENV)/sanitize
 
 bench: $(VENV)/built $(VENV)/with-bench
 	$(BIN)/python benchmarks/compare.py

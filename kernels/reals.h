@@ -94,8 +94,8 @@ INLINE Twofold<V> operator-(Twofold<V> a, Twofold<V> b) {
 template <class V>
 INLINE Twofold<V> split_product(V a, V b) {
   auto upper_half = [](V v) {
-    V spread = v * 134217729.0;
-    return spread - (spread - v);
+    V small = v * 0x1p-28, spread = small * 134217729.0;  // scaled so as not to overflow
+    return (spread - (spread - small)) * 0x1p28;
   };
   V product = a * b, a1 = upper_half(a), b1 = upper_half(b), a2 = a - a1, b2 = b - b1;
   return {product, ((a1 * b1 - product) + a1 * b2 + a2 * b1) + a2 * b2};

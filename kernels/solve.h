@@ -210,9 +210,10 @@ struct SolveChain {
     if (s.system.steps >= s.max_steps) return kMaxSweeps;
     if (system.p.stop) return kStopped;
     bool stalled = s.watch.stalled(residual, sweeps, system.p.patience);
-    if (!is_finite(residual) ||
-        (Method::kCanDiverge && residual > (stalled ? 10 : kBlowUp) * s.best &&
-         !at_floor(residual))) {
+    const bool blown = residual > (stalled ? 10 : kBlowUp) * s.best && !at_floor(residual);
+    // A step that is just too large neither gains nor blows up.
+    const bool swings = stalled && s.recoveries == 0 && s.best > s.system.b_norm / 2;
+    if (!is_finite(residual) || (Method::kCanDiverge && (blown || swings))) {
       if (!Method::kCanDiverge || !s.started || s.recoveries == kMaxRecoveries) return kDiverged;
       s.recoveries = s.recoveries + 1;
       s.watch.restart(sweeps);

@@ -48,12 +48,11 @@ def test_python_threads_do_not_disturb_each_other(cpu, name):
     assert all(np.array_equal(x, work(seed)) for seed, x in enumerate(together))
 
 
-def test_a_fork_in_the_middle_of_a_solve(run):
+def test_a_fork_and_an_exit_in_the_middle_of_a_solve(run):
     run("""
         import os, threading
-        done = threading.Event()
         def keep_solving():
-            while not done.is_set():
+            while True:
                 solves()
         assert solves()
         threading.Thread(target=keep_solving, daemon=True).start()
@@ -61,7 +60,6 @@ def test_a_fork_in_the_middle_of_a_solve(run):
             if not (child := os.fork()):
                 os._exit(not solves())
             assert os.waitpid(child, 0)[1] == 0
-        done.set()
     """)
 
 
@@ -72,7 +70,8 @@ def test_beside_pytorchs_threads(run):
         M, threads = torch.randn(300, 300), torch.get_num_threads()
         square = M @ M
         with ThreadPoolExecutor(1) as pool:
-            products = [pool.submit(lambda: torch.allclose(M @ M, square, atol=1e-3)) for _ in range(200)]
+            same = lambda: torch.allclose(M @ M, square, atol=1e-3)
+            products = [pool.submit(same) for _ in range(200)]
             assert all(solves() for _ in range(50)) and all(p.result() for p in products)
         assert torch.get_num_threads() == threads
     """)

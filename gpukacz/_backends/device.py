@@ -43,8 +43,8 @@ def _check_compiler(cupy: Any) -> None:
         cupy.RawKernel('extern "C" __global__ void probe() {}', "probe", options=()).compile()
     except Exception as error:
         raise BrokenGpuError(
-            f"CuPy cannot compile for this GPU ({error}); install gpukacz with the cuda12 or cuda13 "
-            "extra that matches the driver (CUDA 13 needs compute capability 7.5)"
+            f"CuPy cannot compile for this GPU ({error}); install gpukacz with the cuda12 or "
+            "cuda13 extra that matches the driver (CUDA 13 needs compute capability 7.5)"
         ) from error
 
 

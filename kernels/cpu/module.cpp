@@ -6,9 +6,10 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <chrono>
 #include <cstring>
+#include <exception>
 #include <string>
-#include <system_error>
 #include <thread>
 #include <vector>
 
@@ -40,6 +41,19 @@ std::vector<std::string> instruction_sets() {
   return sets;
 }
 
+// While Python shuts down, it ends a daemon thread that asks for the GIL by unwinding its stack,
+// which would abort the process here. Such a thread waits for the end instead.
+void retake_gil(PyThreadState* state) {
+  struct Guard {
+    bool unwinding = true;
+    ~Guard() {
+      while (unwinding) std::this_thread::sleep_for(std::chrono::hours(1));
+    }
+  } guard;
+  PyEval_RestoreThread(state);
+  guard.unwinding = false;
+}
+
 struct Kernel {
   Worker worker = nullptr;
 
@@ -54,20 +68,21 @@ struct Kernel {
     Params p;
     if (packed.size() != sizeof p) throw nb::value_error("the parameters have the wrong size");
     std::memcpy(&p, packed.c_str(), sizeof p);
-    nb::gil_scoped_release released;
     alignas(64) int paused = 0;
     std::vector<std::thread> threads;
     threads.reserve(workers);
+    PyThreadState* python = PyEval_SaveThread();
     int started = 1;
     try {
       for (; started < workers; ++started)
         threads.emplace_back(worker, std::cref(p), started, &paused);
-    } catch (const std::system_error&) {
+    } catch (const std::exception&) {
       // No more threads to be had: this one runs the remaining workers in turn.
     }
     worker(p, 0, &paused);
     for (; started < workers; ++started) worker(p, started, &paused);
     for (std::thread& thread : threads) thread.join();
+    retake_gil(python);
   }
 };
 

@@ -73,8 +73,9 @@ def _check(
     elif method is not None:
         stalled = c.stalled(going, residual, c.sweeps)
         high = residual > xp.where(stalled, 10, BLOW_UP) * c.best_residual
-        high &= (residual > 100 * c.eps * c.b_norm) & method.can_diverge
-        blown = going & (high | ~xp.isfinite(residual))
+        high &= residual > 100 * c.eps * c.b_norm
+        swings = stalled & (c.recoveries == 0) & (c.best_residual > c.b_norm / 2)
+        blown = going & (((high | swings) & method.can_diverge) | ~xp.isfinite(residual))
         recovers = blown & (c.recoveries < MAX_RECOVERIES) & method.can_diverge
         status[blown & ~recovers] = int(Status.DIVERGED)
         if bool(recovers.any()):
