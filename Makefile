@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
 
-.PHONY: demo test lint sanitize bench
+.PHONY: demo test lint kernels sanitize bench
 
 demo: $(VENV)/built
 	$(BIN)/gpukacz demo
@@ -17,6 +17,9 @@ lint: $(VENV)/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(shell find kernels tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
+
+kernels: $(VENV)/built $(VENV)/with-test
+	$(BIN)/python benchmarks/kernel_report.py --in-turn
 
 # The extension and the emulated kernels under ASan and UBSan, in an environment of their own.
 sanitize:

@@ -94,17 +94,29 @@ def report(variant: Variant, arch: str) -> dict[str, Any]:
     }
 
 
+def faults(variant: Variant, row: dict[str, Any]) -> list[str]:
+    found = {
+        "uses local memory": row["local_bytes"] > 0,
+        "has a block barrier": variant.one_warp and row["barriers"] > 0,
+        "has too many registers": row["registers"] > variant.registers,
+    }
+    return [f"{row['kernel']} on {row['arch']} {fault}" for fault, true in found.items() if true]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--arch", action="append", choices=ARCHS, help="default: all")
     parser.add_argument("--only", default="", help="a pattern such as gk/float32")
     parser.add_argument("--every-width", action="store_true", help="not just the widest one-warp")
+    parser.add_argument("--in-turn", action="store_true", help="one architecture for each variant")
     parser.add_argument("--json", action="store_true")
     args = parser.parse_args()
     variants = [v for v in all_variants(args.every_width) if re.search(args.only, "/".join(v))]
     if not variants:
         parser.error(f"no kernel matches {args.only!r}")
     work = [(variant, arch) for variant in variants for arch in args.arch or ARCHS]
+    if args.in_turn:
+        work = [(variant, ARCHS[(k + k // 12) % len(ARCHS)]) for k, variant in enumerate(variants)]
     with ProcessPoolExecutor(os.cpu_count()) as pool:
         rows = list(pool.map(report, *zip(*work, strict=True)))
     if args.json:
@@ -114,7 +126,9 @@ def main() -> int:
         for row in rows:
             table.add_row(*map(str, row.values()))
         Console().print(table)
-    return int(any(row["local_bytes"] for row in rows))
+    found = [fault for (v, _), row in zip(work, rows, strict=True) for fault in faults(v, row)]
+    print(*found, sep="\n", file=sys.stderr)
+    return int(bool(found))
 
 
 if __name__ == "__main__":

@@ -69,6 +69,15 @@ class Pattern:
         return flipped, csc.data
 
 
+def adjoint_values(values: Array, pattern: Pattern | None) -> Array:
+    """The entries of Aᴴ, for a stack of dense matrices or of those with one pattern."""
+    if pattern is None:
+        flipped = values.swapaxes(1, 2)
+    else:
+        flipped = values[:, module_of(values).asarray(pattern.transposed[1])]
+    return flipped.conj() if flipped.dtype.kind == "c" else flipped
+
+
 def is_sparse(matrix: Any) -> bool:
     if isinstance(matrix, BatchedCSR):
         return True

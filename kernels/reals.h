@@ -7,7 +7,11 @@
 #define ROLLED _Pragma("unroll 1")
 #define MATH(name) name
 #else
+#ifdef __SANITIZE_ADDRESS__  // inlining all those checks takes minutes, and huge stack frames
+#define INLINE inline
+#else
 #define INLINE inline __attribute__((always_inline))
+#endif
 #define UNROLL _Pragma("GCC unroll 16")
 #define ROLLED
 #define MATH(name) __builtin_##name

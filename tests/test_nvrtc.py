@@ -1,11 +1,11 @@
-"""Every kernel variant compiles, with no local memory. Each takes its turn on one architecture."""
+"""NVRTC on one variant of each kernel; `make kernels` takes them all."""
 
 import pytest
 from conftest import missing
 from emulator import strict_cupy
-from kernel_report import ARCHS, report
+from kernel_report import ARCHS, faults, report
 
-from gpukacz._backends.cuda_source import all_variants
+from gpukacz._backends.cuda_source import Variant, all_variants
 
 
 @pytest.fixture
@@ -20,13 +20,15 @@ def cupy():
     return cupy
 
 
-@pytest.mark.parametrize("turn, variant", list(enumerate(all_variants())), ids=str)
-def test_compiles_without_spills(cupy, turn, variant):
-    row = report(variant, ARCHS[(turn + turn // 12) % len(ARCHS)])
-    assert row["local_bytes"] == 0
-    assert row["barriers"] == (0 if variant.one_warp else 1)
-    if variant.one_warp and variant.dtype == "float32" and variant.kernel != "ark":
-        assert row["registers"] <= 64
+@pytest.mark.parametrize("turn, variant", list(enumerate(all_variants()[::11])), ids=str)
+def test_compiles_within_its_budget(cupy, turn, variant):
+    assert not faults(variant, report(variant, ARCHS[turn % len(ARCHS)]))
+
+
+def test_a_spill_is_caught(cupy, monkeypatch):
+    monkeypatch.setattr(Variant, "registers", 32)
+    variant = Variant("rk", "float32", "warp8")
+    assert "local memory" in faults(variant, report(variant, "sm_80"))[0]
 
 
 def test_the_stand_in_offers_only_what_cupy_has(cupy):

@@ -115,7 +115,7 @@ def test_state_in_global_memory(emulated, monkeypatch, method):
 
 def test_a_callback_stops_the_run(backend):
     A, b, _ = problems.power_law(60, 60, 2.0, batch=3)
-    result = solve(A, b, backend=backend, callback=lambda _: True, on_failure="ignore")
+    result = solve(A, b, seed=[1, 2, 3], backend=backend, callback=bool, on_failure="ignore")
     assert np.all(result.status == Status.STOPPED)
     true = np.linalg.norm(b - (A @ result.x[..., None])[..., 0], axis=1) / np.linalg.norm(b, axis=1)
     assert np.all(np.abs(result.residual - true) <= 1e-12)

@@ -7,10 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Array, module_of
+from .._arrays import Array
 from .._job import Job
 from .._monitor import Monitor
 from .._operand import Items
+from .._sparse import adjoint_values
 from .params import Params, needs_adjoint
 
 LAUNCH_SECONDS = 0.1
@@ -45,19 +46,12 @@ class Stager:
                 index = self.move(index, index.dtype)
             fresh = {name: Items(self.move(values, operand.dtype), index)}
             if name == "a" and needs_adjoint(self.job):
-                fresh["adjoint"] = Items(self.move(self._adjoint(values), operand.dtype), index)
+                flipped = adjoint_values(values, batch.pattern)
+                fresh["adjoint"] = Items(self.move(flipped, operand.dtype), index)
             inputs.update(fresh)
             if operand.count == 1:
                 self.shared.update(fresh)
         return inputs
-
-    def _adjoint(self, values: Array) -> Array:
-        pattern, xp = self.job.batch.pattern, module_of(values)
-        if pattern is None:
-            flipped = values.swapaxes(1, 2)
-        else:
-            flipped = values[:, xp.asarray(pattern.transposed[1])]
-        return flipped.conj() if flipped.dtype.kind == "c" else flipped
 
 
 def staged_bytes(job: Job, copied: Callable[[str], bool]) -> int:

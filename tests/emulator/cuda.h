@@ -27,10 +27,10 @@ static Dim threadIdx, blockIdx, blockDim;
 alignas(64) unsigned long long on_chip[8192];
 
 extern "C" void switch_fiber(void** from, void* to);
-asm(".text\n.hidden switch_fiber\n.globl switch_fiber\nswitch_fiber:\n"
+asm(".pushsection .text\n.hidden switch_fiber\n.globl switch_fiber\nswitch_fiber:\n"
     "push %rbp; push %rbx; push %r12; push %r13; push %r14; push %r15\n"
     "mov %rsp, (%rdi); mov %rsi, %rsp\n"
-    "pop %r15; pop %r14; pop %r13; pop %r12; pop %rbx; pop %rbp; ret\n");
+    "pop %r15; pop %r14; pop %r13; pop %r12; pop %rbx; pop %rbp; ret\n.popsection\n");
 
 namespace emulator {
 

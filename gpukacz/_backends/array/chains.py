@@ -226,26 +226,6 @@ class Chains:
         return mask & (count >= limit)
 
 
-class Waiting:
-    """Collects chains as they leave a phase, so that they start the next one together."""
-
-    CARRIED = ("x", "best", "best_residual", "steps", "sweeps", "next_point", "last_point")
-    CARRIED_BY_LSTSQ = ("stretch", "least_norm", "untouched")
-
-    def __init__(self, c: Chains) -> None:
-        self.all, self.arrived = c.subset(c.full(True)), c.full(False)
-
-    def take(self, c: Chains, mask: Array) -> None:
-        at = c.xp.searchsorted(self.all.id, c.id[mask])
-        self.arrived[at] = True
-        for name in (*self.CARRIED, *self.CARRIED_BY_LSTSQ):
-            getattr(self.all, name)[at] = getattr(c, name)[mask]
-        c.drop(mask)
-
-    def chains(self) -> Chains:
-        return self.all.subset(self.arrived)
-
-
 def segments(size: int, short: int, short_sweeps: int) -> Iterator[tuple[int, range]]:
     """Each segment's sweep and positions, as Cursor in kernels/sweep.h has them."""
     sweep = start = 0

@@ -7,9 +7,10 @@ import math
 from ..._arrays import Array
 from ..._result import Status
 from . import search
-from .chains import HUGE, Chains, Waiting, segments
+from .chains import HUGE, Chains, segments
 from .order import SHUFFLE
 from .rows import abs2, norm
+from .waiting import Waiting
 
 STRIKES, SHORT_ROW_SWEEPS, ROW_PATIENCE, SHRINKAGE, STRAYED = 4, 2, 4, 10, 1 + 1e-4
 

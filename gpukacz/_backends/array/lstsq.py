@@ -5,10 +5,11 @@ from __future__ import annotations
 from ..._arrays import Array
 from ..._result import Status
 from . import search
-from .chains import HUGE, MARGIN, Chains, Waiting, forecast
+from .chains import HUGE, MARGIN, Chains, forecast
 from .least_norm import STRIKES, remove_null_part, rows_first
 from .order import SHUFFLE
 from .rows import abs2, norm, usable
+from .waiting import Waiting
 
 RELEASE, ILL_CONDITIONED, DRIFT_SHARE = 4, 300, 4
 

@@ -6,7 +6,7 @@ from ..._arrays import Array
 from . import search
 from .chains import Chains
 from .order import SHUFFLE, UNIFORM, WEIGHTED
-from .rows import abs2, norm, reciprocal, usable
+from .rows import Row, abs2, norm, reciprocal, usable
 
 
 class Method:
@@ -34,6 +34,11 @@ class Method:
 
 class Rk(Method):
     keeps_last = True
+
+    def start(self, c: Chains) -> None:
+        c.cumulative = None
+        if self.options[0] == WEIGHTED:
+            super().start(c)
 
     def run(self, c: Chains, sweep: int, span: range) -> None:
         order, relax = self.options
@@ -91,13 +96,19 @@ class Preconditioned(Method):
 
     def run(self, c: Chains, sweep: int, span: range) -> None:
         for i, row in c.visit(c.rows, WEIGHTED, sweep, span, c.cumulative):
-            r = c.b[i] - row.dot(c.x)
-            c.misfit += abs2(r)
-            s = self.scales(c, row, r)
-            length = reciprocal(self.xp, (s * abs2(row.a)).sum(axis=1)) * r
-            row.add(c.x, s * row.along(length))
+            self.step(c, row, c.b[i])
 
-    def scales(self, c: Chains, row: Array, r: Array) -> Array:
+    def step(self, c: Chains, row: Row, target: Array) -> tuple[Array, Array]:
+        """Returns its length, and the row's scaled squared norm."""
+        r = target - row.dot(c.x)
+        c.misfit += abs2(r)
+        s = self.scales(c, row, r)
+        scaled_w = usable(self.xp, (s * abs2(row.a)).sum(axis=1))
+        length = reciprocal(self.xp, scaled_w) * r
+        row.add(c.x, s * row.along(length))
+        return length, scaled_w
+
+    def scales(self, c: Chains, row: Row, r: Array) -> Array:
         return row.get(c.s)
 
 
@@ -108,7 +119,7 @@ class AdaGrad(Preconditioned):
         c.unit = self.xp.nan_to_num(unit.astype(c.real))[:, None]
         c.squares = c.zeros(c.n).real.copy()
 
-    def scales(self, c: Chains, row: Array, r: Array) -> Array:
+    def scales(self, c: Chains, row: Row, r: Array) -> Array:
         row.add(c.squares, abs2(r)[:, None] * abs2(row.a))
         return self.options[0] + 1 / (self.options[1] + c.unit * row.get(c.squares) ** 0.5)
 
@@ -130,12 +141,7 @@ class Apk(Preconditioned):
         if replay < 0:
             return super().run(c, sweep, span)
         for position, (i, row) in enumerate(c.visit(c.rows, SHUFFLE, sweep - replay, span)):
-            r = c.b[i] - row.dot(c.x)
-            c.misfit += abs2(r)
-            s = row.get(c.s)
-            scaled_w = usable(self.xp, (s * abs2(row.a)).sum(axis=1))
-            length = reciprocal(self.xp, scaled_w) * r
-            row.add(c.x, s * row.along(length))
+            length, scaled_w = self.step(c, row, c.b[i])
             if not replay:
                 c.lengths[i] = length
                 continue
@@ -143,7 +149,7 @@ class Apk(Preconditioned):
             if span.start + position > 0:
                 row.add(c.fit, (u.conj() * (row.get(c.x) - row.get(c.past))).real)
                 row.add(c.energy, abs2(u))
-            row.add(c.past, s * row.along(c.lengths[i]))
+            row.add(c.past, row.get(c.s) * row.along(c.lengths[i]))
 
     def end_segment(self, c: Chains, sweep: int, segment: range) -> Array:
         xp = self.xp

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ..._sparse import Pattern
+from ..._sparse import Pattern, adjoint_values
 
 _BLOCK_ENTRIES = 1 << 20
 
@@ -81,10 +81,8 @@ class Rows:
             self.width = int(np.diff(pattern.starts).max(initial=0))
 
     def adjoint(self) -> Rows:
-        if self.pattern is None:
-            return Rows(self.xp, self.xp.ascontiguousarray(conj(self.values.swapaxes(1, 2))), None)
-        pattern, places = self.pattern.transposed
-        return Rows(self.xp, conj(self.values[:, self.xp.asarray(places)]), pattern)
+        values = self.xp.ascontiguousarray(adjoint_values(self.values, self.pattern))
+        return Rows(self.xp, values, self.pattern and self.pattern.transposed[0])
 
     def _entries(self, i: Array) -> tuple[Array, Array]:
         length = self.starts[i + 1] - self.starts[i]
