@@ -19,6 +19,7 @@ class Recipe(NamedTuple):
     memory: int = 0  # vectors of length m
     depth: int | None = 0  # of the search history; None lets it deepen
     projects: bool = False  # chains that share A can run side by side
+    moves_all: bool = False  # a step changes every entry of x, however sparse its row
     patience: int = 0  # sweeps without progress to tolerate, for each dimension
 
     @property
@@ -73,7 +74,7 @@ class SAG:
 
     def _recipe(self) -> Recipe:
         # Near its largest stable step, the residual swings for long before it shows a trend.
-        return Recipe("sag", (self.step, 0), vectors=2, memory=1, patience=10)
+        return Recipe("sag", (self.step, 0), vectors=2, memory=1, moves_all=True, patience=10)
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,8 @@ class SAGRK:
             raise TypeError(f"relaxed must be True or False, got {self.relaxed!r}")
 
     def _recipe(self) -> Recipe:
-        return Recipe("sag-rk2" if self.relaxed else "sag-rk", (self.step, 0), vectors=2, memory=1)
+        name = "sag-rk2" if self.relaxed else "sag-rk"
+        return Recipe(name, (self.step, 0), vectors=2, memory=1, moves_all=True)
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,8 @@ class ARK:
             number("lambda_min", self.lambda_min)
 
     def _recipe(self) -> Recipe:
-        return Recipe("ark", (-1 if self.lambda_min is None else self.lambda_min, 0), vectors=2)
+        known = -1 if self.lambda_min is None else self.lambda_min
+        return Recipe("ark", (known, 0), vectors=2, moves_all=True)
 
 
 Method = GK | RK | SAG | SAGRK | APK | AdaGrad | ARK

@@ -31,7 +31,7 @@ struct Params {
   Matrix adjoint;  // lstsq; without data, each worker transposes its own matrix
   Operand b, x0, lo, hi, seed, damp;
   i64 chains, m, n;
-  i64 row_work;  // stored entries in an average row
+  i64 row_work;  // entries that an average step touches
 
   double rtol, atol, max_sweeps;
   double check_every;  // in sweeps; 0 lets the solver decide

@@ -85,6 +85,16 @@ def test_a_large_matrix_is_never_made_dense(cpu):
     assert np.abs(result.x - 1).max() < 1e-4 and peak < 100 << 20
 
 
+@pytest.mark.parametrize("method", ["sag", "ark"])
+def test_a_launch_is_bounded_when_steps_move_every_column(cpu, method):
+    seen = []
+    A, options = second_difference(20_000), {"method": method, "on_failure": "ignore"}
+    solve(
+        A, np.ones(20_000), backend=cpu, callback=lambda p: seen.append(p.steps) or True, **options
+    )
+    assert seen[0] <= 1000
+
+
 def plate(side):
     membrane = sparse.kronsum(second_difference(side), second_difference(side))
     return membrane @ membrane

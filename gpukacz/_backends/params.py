@@ -123,7 +123,7 @@ class Params:
         self.arrays: list[Any] = [inputs, out]
         fields.update(zip(Layout._fields, layout, strict=True))
         fields["chains"], fields["m"], fields["n"] = len(out.arrays["x"]), batch.m, batch.n
-        fields["row_work"] = batch.stored // (batch.m or 1)
+        fields["row_work"] = batch.n if job.recipe.moves_all else batch.stored // (batch.m or 1)
         fields["rtol"], fields["default_rtol"], fields["atol"] = (
             job.rtol,
             job.default_rtol,
