@@ -36,7 +36,7 @@ def solve(
     """Solve the consistent systems Ax = b. For noisy data use `lstsq`.
 
     The leading axes of A, b, x0, seed and the bounds broadcast, and each element of that batch
-    is one independent chain.
+    is one independent chain. Dask arrays give a lazy result, and PyTorch tensors a gradient.
 
     Args:
         A: (..., m, n), one sparse (m, n) matrix, or a `BatchedCSR`.
@@ -95,7 +95,8 @@ def lstsq(
         bounds: (lo, hi). The answer is the true minimiser within them.
         rtol: with z the residual of the damped problem, stop at ‖z‖ ≤ max(rtol ‖b‖, atol), or
             once the gradient, each entry divided by its column's norm, is at most rtol √n ‖z‖.
-            The default is 1e-10 in double precision and 1e-5 in single.
+            The default is 1e-10 in double precision and 1e-5 in single, and also allows for
+            the rounding of x.
         max_sweeps: a sweep is one pass over A.
     """
     settings = Settings(

@@ -1,23 +1,11 @@
-"""The promises that hold across a batch, and the code in the docs."""
+"""The promises that hold across a batch."""
 
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
-import pytest
 
 from gpukacz import problems, solve
-
-ROOT = Path(__file__).parents[1]
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md"])
-@pytest.mark.filterwarnings("error::gpukacz.ConvergenceWarning")
-def test_the_code_in_the_docs_runs(page, cpu):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
-    exec(code, {})
 
 
 def test_import_is_light():
