@@ -92,6 +92,7 @@ def test_a_comma_that_could_be_either_follows_a_or_the_option():
         ("0,1\n2.5,0.0\n0.0,1.0\n", "line 1: .*column names or data"),
         ("1.0,2\n3,4\n4,5\ntotal,11", "line 4, column 1"),
         ("a,b,c\n1,2,\n3,4,\n5,6,", "line 2, column 3: it is empty"),
+        ('"V1" "V2"\n"1" 2 0\n"2" 0 1\n"3" 1 1', "line 2: the first column has no name"),
         ("a,b\n", "no numbers"),
         ("", "no numbers"),
         ("\x80\x04\x00\x00", "not text"),
@@ -166,6 +167,15 @@ def test_matlab_structs_columns_and_pages():
     assert holds(read("P.mat"), A, columns.T) and holds(read("P.mat:Problem.A", "b.npy"))
     scipy.io.savemat("pages.mat", {"A": np.dstack([A, -A]), "b": np.dstack([B[:, None]] * 2)})
     assert holds(read("pages.mat"), [A, -A], [B, B])
+
+
+def test_a_mat_file_that_crashes_scipy():
+    scipy.io.savemat("A.mat", {"A": A})
+    damaged = bytearray(Path("A.mat").read_bytes())
+    damaged[damaged.index(A.tobytes("F")) - 8] = 0  # the type of its numbers
+    Path("A.mat").write_bytes(damaged)
+    with pytest.raises(ValueError, match=r"A\.mat"):
+        read("A.mat", "b.npy")
 
 
 def test_matlab_v73():

@@ -5,6 +5,9 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import os
+import subprocess
+import sys
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -82,6 +85,16 @@ def _npz(path: Path, archive: zipfile.ZipFile) -> Variables:
     return Variables(loaders, by_columns=False)
 
 
+def _try_loadmat_apart(path: Path) -> None:
+    """SciPy's reader crashes on some damaged files, so another process goes first."""
+    code = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], appendmat=False)"
+    command = [sys.executable, "-c", code, os.path.abspath(path)]
+    # Away from the user's folder, where a file could pass for a module.
+    ended = subprocess.run(command, capture_output=True, cwd=sys.prefix).returncode
+    if ended not in (0, 1):  # 1 is an exception, which this process will meet for itself
+        raise ValueError("it is damaged, or too large: SciPy's reader crashed on it")
+
+
 def _mat(path: Path) -> Variables:
     from scipy.io import loadmat, whosmat
 
@@ -94,6 +107,7 @@ def _mat(path: Path) -> Variables:
 
     for name, shape, kind in whosmat(path, appendmat=False):
         _check_size(name, shape[1:] if kind == "sparse" else shape, 4)
+    _try_loadmat_apart(path)
     held = loadmat(path, appendmat=False).items()
     named = (leaf for name, value in held if name[:2] != "__" for leaf in leaves(name, value))
     return Variables(dict(named), by_columns=True)

@@ -87,6 +87,12 @@ def _body(rows: list[Row]) -> list[Row]:
     if start and not rows[start - 1][1][0] and len(rows[start - 1][1]) == width > 1:
         return [(number, cells[1:]) for number, cells in rows[start:]]
     number, first = rows[start]
+    numbered = all(cells[0] == str(k) for k, (_, cells) in enumerate(rows[start:], 1))
+    if start and len(rows[start - 1][1]) == width - 1 and numbered:  # as R's write.table does
+        raise ValueError(
+            f"line {number}: the first column has no name and may only number the rows; "
+            "delete that column, or the line above"
+        )
     decimals_follow = len(rows) > start + 1 and all("." in cell for cell in rows[start + 1][1])
     if width > 1 and not start and first == list(map(str, range(width))) and decimals_follow:
         raise ValueError(
