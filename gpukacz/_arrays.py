@@ -127,7 +127,7 @@ def _home(value: Any) -> Home:
     if _is(value, "jax", "Array") and not _is(value, "jax.core", "Tracer"):
         kind, index = value.__dlpack_device__()
         return Home("jax", index if kind in _DLPACK_CUDA else None)
-    if _is(value, "cupyx.scipy.sparse", "spmatrix"):
+    if (cupyx := sys.modules.get("cupyx.scipy.sparse")) and cupyx.issparse(value):
         value = value.data
     return Home("cupy", value.device.id) if on_device(value) else Home()
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from emulator import strict_cupy
 from emulator.kernel import RawKernel
+from scipy import sparse
 
 from gpukacz import BackendUnavailableError, lstsq, problems, solve
 from gpukacz._backends import cuda, device
@@ -53,6 +54,28 @@ def test_device_arrays_stay_on_the_device(emulated):
     assert result.backend == "cuda" and isinstance(result.x, emulated.ndarray)
     assert np.abs(result.x.get() - X).max() < 1e-5
     assert np.array_equal(result.history.residual.get()[:, -1], result.residual.get())
+
+
+@pytest.mark.parametrize("run", [solve, lstsq])
+@pytest.mark.parametrize("name", ["csr", "coo"])
+def test_a_sparse_matrix_on_the_device(emulated, monkeypatch, run, name):
+    class OnDevice:
+        """What the product uses of a cupyx matrix."""
+
+        def __init__(self, host):
+            self.format, self.shape, self.get, self.tocsr = (
+                name,
+                host.shape,
+                host.copy,
+                lambda: self,
+            )
+            for field in ("data", "indices", "indptr") if name == "csr" else ("data",):
+                setattr(self, field, emulated.asarray(getattr(host, field)))
+
+    cupyx = SimpleNamespace(issparse=lambda value: isinstance(value, OnDevice))
+    monkeypatch.setitem(sys.modules, "cupyx.scipy.sparse", cupyx)
+    result = run(OnDevice(sparse.coo_array(A[0]).asformat(name)), B[0])
+    assert np.abs(result.x.get() - X[0]).max() < 1e-5
 
 
 def test_inputs_on_two_devices_are_refused(emulated):
