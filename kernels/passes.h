@@ -15,9 +15,6 @@ struct Target {
   INLINE Scalar operator()(int i) const { return scaled(scale, values[i]); }
 };
 
-template <class T>
-using AlsoHeld = decltype(static_cast<Rows*>(nullptr)->also_hold(Vector<T>{}));
-
 // A Step has three parts, in the order of its formula:
 //   terms(at, a)                       what to sum along the row
 //   decide(i, row, target, sums)       the step's scalars, kept in members

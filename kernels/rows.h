@@ -117,14 +117,12 @@ struct MemoryRows : StoredRows {
   using StoredRows::StoredRows;
   template <class T>
   using Held = Vector<T>;
+  using AlsoHeld = Vector<Scalar>;
 
   template <class T>
   INLINE Held<T> hold(Vector<T> v) const {
     return v;
   }
-  template <class T>
-  INLINE Held<T> also_hold(Vector<T> v) const {
-    return v;
-  }
+  INLINE AlsoHeld also_hold(Vector<Scalar> v) const { return v; }
   INLINE Row<Team> fetch(int i) const { return row(i); }
 };

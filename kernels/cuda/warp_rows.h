@@ -69,13 +69,13 @@ struct WarpRows : StoredRows {
   }
 
   // A second long vector stays in shared memory: more registers would mean fewer warps.
-  template <class T>
-  INLINE auto also_hold(Vector<T> v) const {
-    if constexpr (kRegisters <= 4)
-      return hold(v);
-    else
-      return v;
-  }
+#if KZ_ONE_WARP <= 4
+  using AlsoHeld = Held<Scalar>;
+  INLINE AlsoHeld also_hold(Vector<Scalar> v) const { return hold(v); }
+#else
+  using AlsoHeld = Vector<Scalar>;
+  INLINE AlsoHeld also_hold(Vector<Scalar> v) const { return v; }
+#endif
 
   INLINE RegisterRow fetch(int i) const {
     RegisterRow row{{}, n, scale};

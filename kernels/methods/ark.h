@@ -17,7 +17,7 @@ struct Ark : MethodDefaults {
   struct Step {
     static constexpr bool kMovesAll = true;
     Rows::Held<Scalar> x;
-    AlsoHeld<Scalar> v;
+    Rows::AlsoHeld v;
     Vector<Scalar> zeros;
     State& state;
     double m, gamma;

@@ -20,7 +20,7 @@ struct SagFamily : MethodDefaults {
   struct Step {
     static constexpr bool kMovesAll = true;
     Rows::Held<Scalar> x;
-    AlsoHeld<Scalar> g;
+    Rows::AlsoHeld g;
     Vector<Scalar> zeros, phi;
     Real eta;
     Tally tally{};
