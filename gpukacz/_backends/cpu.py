@@ -122,7 +122,9 @@ def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
     layout = _layout(job)
     fits_in_memory("one chain's state", layout.worker_bytes, "use a method with less history")
     workers = _count_workers(job, layout)
-    workspace = _allocate(workers * layout.worker_bytes + 128)
+    # Random rows of a large stack are found sooner in huge pages, which NumPy asks for from 4 MiB.
+    alignment = 2 << 20 if layout.stacked and layout.worker_bytes > 1 << 20 else 128
+    workspace = _allocate(workers * layout.worker_bytes + alignment)
     stager, address = Stager(job, _move), _extension().address
     size = _chunk_chains(job, layout, workers) if batch.chains > 1 else 1
     in_place = size >= batch.chains and isinstance(outputs.arrays["x"], np.ndarray)
@@ -131,7 +133,7 @@ def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
         chains = min(size, batch.chains - start)
         part = outputs if in_place else Outputs.empty(job, chains, np)
         params = Params(job, layout, stager.stage(start, start + chains), part, address)
-        params.fields["workspace"] = (address(workspace) + 127) & ~127
+        params.fields["workspace"] = (address(workspace) + alignment - 1) & -alignment
         # Chains are claimed in runs, so that a thread can prefetch the next one's matrix.
         grain = min(chains // (16 * workers), (1 << 21) // (batch.stored + 256))
         params.fields["grain"] = max(1, grain // layout.slots) * layout.slots

@@ -110,9 +110,12 @@ class Stack {
       draw_rows(span.order, span.first + done, count, index);
       for (int k = 0; k < count; ++k) {
         const int i = index[k];
-        const Pack* a = row(i);
+        const Pack *a = row(i), *coming = row(index[smaller(k + 1, count - 1)]);
         for (int j = 0; j < n_; j += 24) next_stack.fetch();
-        const Pack r = targets_[i] - sum([&](int j) { return (x[j] += length * last[j]) * a[j]; });
+        const Pack r = targets_[i] - sum([&](int j) {
+                         __builtin_prefetch(coming + j);
+                         return (x[j] += length * last[j]) * a[j];
+                       });
         length = per_w_[i] * r;
         misfit += per_w_[i] > 0 ? r * r : Pack{};
         gain += r * length;
