@@ -10,7 +10,7 @@ demo: $(VENV)/built
 	$(BIN)/gpukacz demo
 
 test: $(VENV)/built $(VENV)/with-test
-	$(BIN)/python -m pytest -n 2 -q
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .

@@ -35,7 +35,7 @@ def _header(lines: list[Line]) -> _Header:
         raise ValueError("line 1: a Matrix Market file starts with %%MatrixMarket")
     number, banner = lines[0]
     words = banner.lstrip(" \t%").lower().split()[1:]
-    choices = ("matrix", "vector"), ("coordinate", "array"), _VALUES, _MIRRORS
+    choices = [["matrix", "vector"], ["coordinate", "array"], list(_VALUES), list(_MIRRORS)]
     for word, allowed in zip([*words, "", "", "", ""], choices, strict=False):
         if word not in allowed:
             raise ValueError(f"line {number}: expected one of {', '.join(allowed)}; got {word!r}")

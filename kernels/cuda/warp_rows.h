@@ -1,5 +1,5 @@
-// Dense rows of up to 256 entries for one warp. During a run, x,
-// the row and the next row all stay in registers: each thread holds every 32nd entry.
+// Dense rows of up to 256 entries for one warp. During a run, x, the row and the next row all stay
+// in registers: each thread holds every 32nd entry.
 #pragma once
 
 // Just enough for n, so that only the last needs a guard.
