@@ -153,6 +153,10 @@ def test_every_instruction_set(cpu, monkeypatch, simd, dtype, tolerance):
             agree(cpu, matrix, b, solve, tolerance, method=method, max_sweeps=2)
         agree(cpu, matrix, b, lstsq, tolerance, max_sweeps=2)
     agree(cpu, A, b, solve, tolerance, method=SAGRK(relaxed=True), max_sweeps=1)
+    A, b, _ = problems.gaussian(131, 77, dtype=dtype)  # long rows and columns, odd in number
+    agree(cpu, A, b, solve, tolerance, method=RK("shuffle", 1.3), max_sweeps=2)
+    bounds = (-0.3, 0.4) if dtype.islower() else None
+    agree(cpu, A, b, lstsq, tolerance, damp=0.5, bounds=bounds, max_sweeps=3)
 
 
 def test_checks_and_curves_follow_check_every(backend):

@@ -4,6 +4,10 @@
 #if !KZ_SPARSE
 #include "cpu/dense.h"
 #endif
+#if defined(KZ_BLOCKED) && defined(__AVX2__) && !defined(__AVX512F__)
+#define KZ_PAIRS 1
+#include "cpu/pairs.h"
+#endif
 
 template <class Step>
 INLINE Tally run_steps(const Rows& rows, Target target, const Span& span, const Step& step) {
@@ -15,6 +19,11 @@ INLINE Tally run_steps(const Rows& rows, Target target, const Span& span, const 
 }
 
 OUTLINE Tally project(const Rows& rows, const Span& span, const Projection& given) {
+#ifdef KZ_PAIRS
+  if (rows.scale == 1 && !given.lo.data && rows.n * i64(sizeof(Real)) > kShortRowBytes)
+    return prefetching_pays(rows) ? project_pairs<true>(rows, span, given)
+                                  : project_pairs<false>(rows, span, given);
+#endif
 #ifdef KZ_BLOCKED
   if (rows.scale == 1 && !given.lo.data)
     return given.least.data ? project_blocked<true>(rows, span, given)
