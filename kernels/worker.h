@@ -25,6 +25,7 @@ INLINE void open_worker(const System& system) {
   setup.next_chain = 0;
   setup.end_chain = 0;
   setup.matrix_key = i64(1) << 62;
+  system.state().chain = -1;
 }
 
 // The next chain, or -1 if none is left.
@@ -61,10 +62,7 @@ template <class Chain, class Spent>
 INLINE void work(const System& system, Shift& shift, Spent spent) {
   const Chain chain{system};
   shift.open();
-  if (!system.p.resume) {
-    open_worker(system);
-    system.state().chain = -1;
-  }
+  if (!system.p.resume) open_worker(system);
   do {
     if (system.idle()) {
       i64 next = claim_chain(system);

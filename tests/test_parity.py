@@ -94,6 +94,36 @@ def test_stacked_systems(cpu, dtype, tolerance, m, n):
     assert np.mean(stacked.steps == alone.steps) > 0.8
 
 
+@pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-9)])
+@pytest.mark.parametrize("damp", [0, np.linspace(1, 0, 37)], ids=["plain", "damped"])
+@pytest.mark.parametrize("m, n", [(16, 4), (70, 33), (200, 16)])
+def test_stacked_fits(cpu, dtype, tolerance, damp, m, n):
+    A, b, x = problems.gaussian(m, n, batch=37, dtype=dtype, noise=0.01)
+    A[-1], b[-1] = 1e-20 * A[-1], 1e-20 * b[-1]
+    A[7, :, 1] = A[7, :, 0]
+    agree(cpu, A, b, lstsq, tolerance, damp=damp, max_sweeps=3, x0=x[0])
+    stacked, alone = (lstsq(A, b, damp=damp, backend=cpu, history=h) for h in (False, True))
+    assert np.all(stacked.converged)
+    assert abs(stacked.steps.sum() / alone.steps.sum() - 1) < 0.05
+    tall = np.hstack([A, np.broadcast_to(damp, 37)[:, None, None] * np.eye(n)])
+    exact = (np.linalg.pinv(tall, 1e-12)[..., :m] @ b[..., None])[..., 0]
+    assert np.abs(stacked.x - exact).max() <= tolerance
+
+
+@pytest.mark.parametrize("max_sweeps", [4, 9.5, 13, None])
+def test_a_stack_of_fits_keeps_hard_and_broken_ones_apart(cpu, max_sweeps):
+    A, b, _ = problems.gaussian(60, 12, batch=40, noise=0.1)
+    options = {"backend": cpu, "max_sweeps": max_sweeps, "on_failure": "ignore"}
+    clean = lstsq(A, b, **options)
+    A[3, 7, 2], A[9], A[20] = np.nan, problems.power_law(60, 12, 5.0).A, 0
+    result = lstsq(A, b, **options)
+    assert np.array_equal(np.delete(result.x, [3, 9, 20], 0), np.delete(clean.x, [3, 9, 20], 0))
+    assert np.array_equal(clean.status, lstsq(A[:1], b[:1], **options).status.repeat(40))
+    assert result.status[3] == Status.NONFINITE_INPUT
+    if max_sweeps is None:
+        assert np.allclose(result.x[9], np.linalg.lstsq(A[9], b[9], rcond=None)[0], 1e-7)
+
+
 def test_a_stack_hands_over_its_hard_systems_and_keeps_the_rest_apart(cpu):
     A, b, _ = problems.gaussian(60, 12, batch=40, dtype="f")
     clean = solve(A, b, backend=cpu)

@@ -21,6 +21,8 @@ from .params import Layout, Params, plan_layout
 
 COPY_BYTES = 16 << 20  # of converted input at a time
 STACK_BYTES = 1 << 20
+# With more, gk would stack rows that it never steps on, and a column fills the lanes by itself.
+STACK_ROWS = {"gk": 600, "lstsq": 200}
 FIRST_BUDGET = 1 << 27
 _WORK_FOR_A_THREAD = 1 << 14  # less than this is done before a thread has started
 _PACK_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
@@ -63,9 +65,12 @@ def _kernel(simd: str, dtype: np.dtype[Any], dense: bool, name: str) -> Any:
 
 
 def _can_stack(job: Job) -> bool:
-    """Whether kernels/cpu/stack.h covers the job, and a stack of its matrices stays in cache."""
+    """Whether kernels/cpu/stack/ covers the job, and a stack of its matrices stays in cache."""
     batch = job.batch
-    plain = job.recipe.name == "gk" and not job.history and not job.check_every
+    if job.least_squares and (batch.m < batch.n or "lo" in batch.operands):
+        return False
+    short = batch.m <= STACK_ROWS.get(job.recipe.name, 0)
+    plain = short and not job.history and not job.check_every
     small = 0 < batch.stored * _PACK_BYTES[instruction_set()] <= STACK_BYTES
     return plain and small and batch.pattern is None and batch.dtype.kind == "f"
 

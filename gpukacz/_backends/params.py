@@ -69,15 +69,15 @@ def adjoint_stride(m: int) -> int:
 
 
 def stack_packs(job: Job) -> int:
-    """As kernels/cpu/stack.h lays them out."""
+    """As StackedRows and StackedSearch lay them out, in kernels/cpu/stack/."""
     m, n = job.batch.m, job.batch.n
-    return 3 * n + 2 * m + m * n + (job.depth + 1) * n
+    return m * n + 3 * m + (job.depth + 4) * job.searched
 
 
 def plan_layout(job: Job, slots: int = 1, stacked: bool = False, aligned: bool = False) -> Layout:
     """`slots` is the number of chains that a worker runs side by side.
 
-    They are `stacked` if each brings its own matrix. `aligned` makes room for a copy of A.
+    They are `stacked` if each has its own matrix and set-up. `aligned` makes room for a copy of A.
     """
     batch, recipe = job.batch, job.recipe
     size, m, n = batch.dtype.itemsize, padded(batch.m), padded(batch.n)
@@ -96,7 +96,7 @@ def plan_layout(job: Job, slots: int = 1, stacked: bool = False, aligned: bool =
     setup += HEADER_BYTES
     aligned_at = setup * aligned
     setup += batch.m * n * size * aligned
-    worker = (setup + slots * slot + interleaved + 127) & ~127
+    worker = ((slots if stacked else 1) * setup + slots * slot + interleaved + 127) & ~127
     return Layout(worker, setup, slot, slots, stacked, aligned_at, memory_at, history_at)
 
 

@@ -30,7 +30,11 @@ using Rows = MemoryRows;
 #include "chains.h"
 #include "cpu/lanes.h"
 #if !KZ_COMPLEX && !KZ_SPARSE
-#include "cpu/stack.h"
+#include "cpu/stack/rows.h"
+#include "cpu/stack/search.h"
+#include "cpu/stack/stack.h"
+#include "cpu/stack/gk.h"
+#include "cpu/stack/lstsq.h"
 #endif
 #include "cpu/lane_worker.h"
 // clang-format on

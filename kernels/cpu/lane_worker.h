@@ -1,18 +1,16 @@
-// A worker that advances a group of chains together; see lanes.h and stack.h.
+// A worker that advances a group of chains together; see lanes.h and stack/.
 #pragma once
 
 template <class Chain>
 class LaneWorker {
  public:
   LaneWorker(const Params& p, char* worker)
-      : p_(p), worker_(worker), memory_(p, worker + p.setup_bytes + kLanes * p.slot_bytes) {}
+      : p_(p), worker_(worker), memory_(p, chain(kLanes - 1).system.slot + p.slot_bytes) {}
 
   template <class Spent>
   void work(Spent spent) {
-    if (!p_.resume) {
-      open_worker(chain(0).system);
-      for (int l = 0; l < kLanes; ++l) chain(l).system.state().chain = -1;
-    }
+    if (!p_.resume)
+      for (int l = 0; l < kLanes; ++l) open_worker(chain(l).system);
     do {
       int before = busy_count();
       if (before > 0)
@@ -40,7 +38,8 @@ class LaneWorker {
       chain(count++).start(next);
     shift_.charge(count, p_.m + p_.n);
 #if !KZ_COMPLEX && !KZ_SPARSE
-    if (p_.stacked) Stack(p_, worker_, memory_.x(), shift_).run(count);
+    if constexpr (!std::is_same_v<Chain, SolveChain<Rk>>)
+      if (p_.stacked) run_stacked(chain(0), {p_, worker_, memory_.x(), shift_, count});
 #endif
     return count;
   }

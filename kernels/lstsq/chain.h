@@ -116,6 +116,53 @@ struct LstsqChain {
     judge(s.stage == kGradient ? columns().optimality() : kHuge);
   }
 
+  // Adds to `due` what a column sweep calls for. Its search `moved` z that far.
+  INLINE int due_after_sweep(int due, double estimate, double z_norm, double moved) const {
+    const Params& p = system.p;
+    State& s = state();
+    const bool refining = s.refinement == kUnderWay;
+    if (!due && !refining && estimate > kIllConditioned * kEps * z_norm)
+      s.stretch = larger<double>(s.stretch, moved / estimate);
+    // Below a few eps the sweeps only stir rounding noise, so the check may as well come now.
+    // After a restart the aim is lower, which leaves room for the drift that caused it.
+    const double aim = refining      ? s.objective / s.stretch
+                       : restarted() ? z_norm / kDriftShare
+                                     : z_norm;
+    const bool expected =
+        forecast<double>(estimate, s.estimate) <= root_n() * larger(p.rtol * aim, kEps * z_norm) ||
+        (!refining && z_norm <= larger<double>(s.system.tolerance, kEps * s.objective));
+    s.estimate = estimate;
+    if (expected && p.check_every == 0) due |= kJudge | kExpected;
+    if (s.sweeps >= s.next_check) {
+      due |= kJudge | (expected ? kExpected : 0);
+      s.next_check = s.sweeps + p.check_every;
+    }
+    if (s.watch.stalled(estimate, s.sweeps, p.patience)) due |= kJudge | kRestart;
+    return must_end() ? due | kJudge : due;
+  }
+
+  INLINE void check_columns(int due) const {
+    columns().gather_x();
+    ask_for_check(due);
+  }
+
+  INLINE void follow_rows(LeastNorm::Outcome outcome) const {
+    const Params& p = system.p;
+    State& s = state();
+    if (outcome == LeastNorm::kIsLeast) return finish(kConverged);
+    if (outcome == LeastNorm::kUnsure) return finish(kStalled);
+    const bool first = s.rows_first == LeastNorm::kUnderWay;
+    if (outcome == LeastNorm::kMovedX || (first && must_end())) {
+      if (first) s.rows_first = LeastNorm::kNo;
+      return open_column_phase();
+    }
+    if (must_end()) return finish(status_at_end());
+    s.stage = kRows;
+    const bool scheduled = s.sweeps >= s.next_check;
+    if (scheduled) s.next_check = s.sweeps + p.check_every;
+    if (first && p.curve && (scheduled || system.wants_point(s.sweeps))) ask_for_check(0);
+  }
+
  private:
   INLINE bool must_end() const { return state().sweeps >= system.p.max_sweeps || system.p.stop; }
   INLINE int status_at_end() const {
@@ -157,7 +204,6 @@ struct LstsqChain {
   }
 
   INLINE void end_column_sweep() const {
-    const Params& p = system.p;
     State& s = state();
     const Columns c = columns();
     const Search search = c.search();
@@ -187,31 +233,11 @@ struct LstsqChain {
     const auto squares = Team::sum(search.measured, [&](auto at) {
       return pair(abs2(search.v(at)), abs2(search.v(at) - search.origin(at)));
     });
-    const double estimate = root(sweep.gain + pull), z_norm = root(double(squares.first));
-    if (!due && !refining && estimate > kIllConditioned * kEps * z_norm)
-      s.stretch = larger<double>(s.stretch, root(double(squares.second)) / estimate);
     copy(search.origin, search.v, search.length);
     c.aim();
-
-    // Below a few eps the sweeps only stir rounding noise, so the check may as well come now.
-    // After a restart the aim is lower, which leaves room for the drift that caused it.
-    const double aim = refining      ? s.objective / s.stretch
-                       : restarted() ? z_norm / kDriftShare
-                                     : z_norm;
-    const bool expected =
-        forecast<double>(estimate, s.estimate) <= root_n() * larger(p.rtol * aim, kEps * z_norm) ||
-        (!refining && z_norm <= larger<double>(s.system.tolerance, kEps * s.objective));
-    s.estimate = estimate;
-    if (expected && p.check_every == 0) due |= kJudge | kExpected;
-    if (s.sweeps >= s.next_check) {
-      due |= kJudge | (expected ? kExpected : 0);
-      s.next_check = s.sweeps + p.check_every;
-    }
-    if (s.watch.stalled(estimate, s.sweeps, p.patience)) due |= kJudge | kRestart;
-    if (must_end()) due |= kJudge;
-    if (!due && !system.wants_point(s.sweeps)) return;
-    c.gather_x();
-    ask_for_check(due);
+    due = due_after_sweep(due, root(sweep.gain + pull), root(double(squares.first)),
+                          root(double(squares.second)));
+    if (due || system.wants_point(s.sweeps)) check_columns(due);
   }
 
   // The gradient was formed from a rounded residual, which costs a few eps of the tolerance.
@@ -278,22 +304,5 @@ struct LstsqChain {
       s.strikes.count = 0;
     }
     restart_columns();
-  }
-
-  INLINE void follow_rows(LeastNorm::Outcome outcome) const {
-    const Params& p = system.p;
-    State& s = state();
-    if (outcome == LeastNorm::kIsLeast) return finish(kConverged);
-    if (outcome == LeastNorm::kUnsure) return finish(kStalled);
-    const bool first = s.rows_first == LeastNorm::kUnderWay;
-    if (outcome == LeastNorm::kMovedX || (first && must_end())) {
-      if (first) s.rows_first = LeastNorm::kNo;
-      return open_column_phase();
-    }
-    if (must_end()) return finish(status_at_end());
-    s.stage = kRows;
-    const bool scheduled = s.sweeps >= s.next_check;
-    if (scheduled) s.next_check = s.sweeps + p.check_every;
-    if (first && p.curve && (scheduled || system.wants_point(s.sweeps))) ask_for_check(0);
   }
 };

@@ -13,11 +13,15 @@ constexpr double kShrinkage = 10, kStrayed = 1 + 1e-4;
 struct LeastNorm {
   enum Outcome { kSweeping, kMovedX, kIsLeast, kUnsure };
   enum RowsFirst { kNo, kUnderWay, kSolved };
+  struct Progress {
+    bool arrived, stuck;
+  };
 
   Columns c;
   LstsqState& s;
 
   INLINE Vector<Scalar> y() const { return c.z(); }
+  INLINE Search search() const { return c.search(entries(), entries()); }
   INLINE Projection projection() const {
     const bool first = s.rows_first == kUnderWay;
     if (!widened()) return {y(), {s.system.b, first ? Real(s.system.b_scale) : 0}};
@@ -52,7 +56,7 @@ struct LeastNorm {
     if (double(c.damp) * c.damp > system.p.rtol * mean_weight()) return kIsLeast;
     const double y_norm = measure_y_from_start();
     s.x_norm = norm_of(system.x(), n);
-    if (y_has_vanished()) return kIsLeast;
+    if (has_vanished(y_norm)) return kIsLeast;
     // Polishing that added to the norm may be right for a tall A, which need have no null space.
     if (y_norm > s.y_norm / kShrinkage)
       return system.m() < n && y_norm > kStrayed * s.least_norm ? kUnsure : kIsLeast;
@@ -62,32 +66,40 @@ struct LeastNorm {
   }
 
   INLINE Outcome end_segment() const {
-    const System& system = c.system;
-    const Params& p = system.p;
-    const int m = system.m(), n = system.n();
+    const int m = c.system.m();
+    const Segment segment = s.cursor.close(m, c.system.p.segment, kShortRowSweeps);
+    if (s.rows_first == kUnderWay && widened())
+      for_indices(m, [&](int i) { u().add(i, c.damp * c.lengths()(i)); });
+    return move_on(segment, assess(segment, segment.ends_sweep ? norm_of(y(), entries()) : 0));
+  }
+
+  // Comes before the search: the tally describes y, of norm `size`, as the steps left it.
+  INLINE Progress assess(const Segment& segment, double size) const {
+    const Params& p = c.system.p;
+    const int m = c.system.m(), n = c.system.n();
     const bool first = s.rows_first == kUnderWay;
-    const Search search = c.search(entries(), entries());
-    const Segment segment = s.cursor.close(m, p.segment, kShortRowSweeps);
     s.sweeps = s.sweeps + double(segment.steps) / m;
     s.row_gain = s.row_gain + segment.gain;
+    if (!segment.ends_sweep) return {};
+    const double seen = root(first ? segment.misfit : s.row_gain * n / m);
+    s.row_gain = 0;
+    const bool arrived =
+        seen <= (first ? residual_goal(size) : larger(p.rtol / 100, 2 * kEps) * size);
+    // At full depth the search should have ended long ago; what is left is rounding.
+    return {arrived, s.watch.stalled(seen, double(s.cursor.sweep), p.patience) ||
+                         (p.depth >= smaller(m, n) && s.cursor.sweep >= kRowPatience * p.patience)};
+  }
 
-    if (first && widened()) for_indices(m, [&](int i) { u().add(i, c.damp * c.lengths()(i)); });
-
-    // Judged before the search moves it: the tally describes y as the steps left it.
-    bool arrived = false, stuck = false;
-    if (segment.ends_sweep) {
-      const double seen = root(first ? segment.misfit : s.row_gain * n / m);
-      s.row_gain = 0;
-      const double size = norm_of(y(), entries());
-      arrived = seen <= (first ? residual_goal(size) : larger(p.rtol / 100, 2 * kEps) * size);
-      // At full depth the search should have ended long ago; what is left is rounding.
-      stuck = s.watch.stalled(seen, double(s.cursor.sweep), p.patience) ||
-              (p.depth >= smaller(m, n) && s.cursor.sweep >= kRowPatience * p.patience);
-    }
+  INLINE Outcome move_on(const Segment& segment, Progress progress) const {
+    const System& system = c.system;
+    const int n = system.n();
+    const bool first = s.rows_first == kUnderWay;
+    auto [arrived, stuck] = progress;
+    const Search history = search();
     if (!arrived && !stuck &&
-        search.advance(segment.gain, segment.steps, segment.whole_sweep, s.strikes.count))
+        history.advance(segment.gain, segment.steps, segment.whole_sweep, s.strikes.count))
       stuck = s.strikes.after_restart(s.watch.mark) >= kLstsqStrikes;
-    copy(search.origin, search.v, search.length);
+    copy(history.origin, history.v, history.length);
 
     if (first) {
       if (widened()) aim();
@@ -96,11 +108,15 @@ struct LeastNorm {
       if (arrived || stuck) s.rows_first = arrived ? kSolved : kNo;
       return arrived || stuck ? kMovedX : kSweeping;
     }
-    if (y_has_vanished()) return kIsLeast;
+    if (has_vanished(norm_of(y(), n))) return kIsLeast;
     if (!arrived && !stuck) return kSweeping;
     Team::each(n, [&](auto at) { system.x().add(at, -y()(at)); });
     s.least_norm = measure_y_from_start();
     return kMovedX;
+  }
+
+  INLINE bool has_vanished(double y_norm) const {
+    return y_norm <= larger(c.system.p.rtol, 4 * kEps) * s.x_norm;
   }
 
  private:
@@ -133,7 +149,7 @@ struct LeastNorm {
   }
 
   INLINE void restart() const {
-    c.search(entries(), entries()).reset();
+    search().reset();
     s.cursor.restart(c.system.m(), c.system.p.segment);
     s.watch.restart(0);
     s.strikes.restart();
@@ -144,9 +160,5 @@ struct LeastNorm {
     Team::each(c.system.n(), [&](auto at) { y().set(at, c.system.x()(at) - c.start()(at)); });
     Team::sync();
     return norm_of(y(), c.system.n());
-  }
-
-  INLINE bool y_has_vanished() const {
-    return norm_of(y(), c.system.n()) <= larger(c.system.p.rtol, 4 * kEps) * s.x_norm;
   }
 };
