@@ -5,6 +5,7 @@
 #include "system.h"
 #include "sweep.h"
 #include "search.h"
+#include "correction.h"
 #include "solve.h"
 #include "worker.h"
 #include "lstsq/state.h"

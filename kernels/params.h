@@ -55,9 +55,9 @@ struct Params {
   // The *_at fields are byte offsets in a slot; a GPU holds the first near_bytes on chip.
   char* workspace;
   i64 worker_bytes, setup_bytes, slot_bytes, slots;
-  i64 stacked;     // the slots' chains bring their own matrices (cpu/stack/), and set-ups
+  i64 stacked;     // each slot has a matrix and a set-up of its own (cpu/stack/)
   i64 aligned_at;  // where the set-up has room for a copy of A, or 0
-  i64 memory_at, history_at, near_bytes;
+  i64 memory_at, history_at, cold_at, near_bytes;
 
   Queue* queue;
   i64 grain;   // chains claimed at a time

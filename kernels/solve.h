@@ -6,6 +6,7 @@
 
 constexpr int kFirstCheck = 8;  // sweeps, whatever the estimates say
 constexpr int kMaxStrikes = 3, kMaxRecoveries = 24;
+constexpr int kCheapSteps = 8192;  // until then, another try costs next to nothing
 constexpr double kBlowUp = 1e3;
 
 // What a method leaves unsaid. See methods/rk.h for the smallest complete one.
@@ -17,12 +18,14 @@ struct MethodDefaults {
   static constexpr bool kKeepsLast = false;
   // Its runs are exactly `projection(system)`, so chains that share A can run side by side.
   static constexpr bool kProjects = false;
+  // Once it gives up, the chain calls `recover` and goes on with a correction. Needs kProjects.
+  static constexpr bool kRefines = false;
 
   template <class S>
   static INLINE void start(const System&, S&) {}
   template <class S>
   static INLINE void recover(const System&, S&) {}
-  // Returns true if the method abandoned its iterate for an earlier one.
+  // Returns true if the method gives up its course, and wants its iterate checked.
   template <class S>
   static INLINE bool end_segment(const System&, S&, const Segment&, i64 /*sweeps*/,
                                  int /*strikes*/) {
@@ -44,14 +47,14 @@ INLINE Order row_order(const System& system, int kind, i64 sweep) {
 template <class Method>
 struct SolveChain {
   static constexpr bool kProjects = Method::kProjects;
-  enum Due { kObserve = 1, kJudge = 2, kRetreated = 4, kRetried = 8 };
+  enum Due { kObserve = 1, kJudge = 2, kGaveUp = 4, kRetried = 8 };
 
   struct State {
     SystemState system;
     Cursor cursor;
     Watch watch;
     Strikes strikes;
-    Uniform<int> due, started, recoveries;
+    Uniform<int> due, started, recoveries, correcting;
     Uniform<i64> max_steps, check_steps, next_check, earliest_check;
     Uniform<double> best, estimate;
     typename Method::State method;
@@ -64,8 +67,18 @@ struct SolveChain {
   INLINE bool on_columns() const { return false; }
   INLINE Rows rows() const { return system.rows(); }
   INLINE i64 row_work() const { return system.p.row_work; }
-  INLINE Measurement measurement() const { return {system.x(), system.target()}; }
-  INLINE Projection projection() const { return Method::projection(system); }
+  INLINE Correction correction() const { return {system, state().correcting}; }
+
+  INLINE Measurement measurement() const {
+    const bool refines = Method::kRefines && (state().due & kGaveUp);
+    return {system.x(), system.target(), refines ? correction().residuals() : Vector<Scalar>{}};
+  }
+
+  INLINE Projection projection() const {
+    Projection job = Method::projection(system);
+    if (Method::kRefines) job.target = correction().target();
+    return job;
+  }
 
   OUTLINE void start(i64 chain) const {
     const Params& p = system.p;
@@ -78,6 +91,7 @@ struct SolveChain {
     s.strikes.restart();
     s.started = 0;
     s.recoveries = 0;
+    s.correcting = 0;
     s.estimate = s.system.b_norm;
     s.max_steps = in_steps(p.max_sweeps);
     s.check_steps = p.check_every > 0 ? larger(in_steps(p.check_every), i64(1)) : 0;
@@ -123,7 +137,7 @@ struct SolveChain {
       Segment segment = s.cursor.close(system.m(), p.segment, p.short_sweeps);
       if (segment.ends_sweep && s.cursor.sweep == kFirstCheck) system.align_rows();
       if (Method::end_segment(system, s.method, segment, s.cursor.sweep, s.strikes.count))
-        due |= kJudge | kRetreated;
+        due |= kJudge | kGaveUp;
       if (worth_a_check(root(segment.misfit * system.m() / segment.steps))) due |= kJudge;
       if (system.wants_point(double(s.cursor.sweep))) due |= kObserve;
     }
@@ -131,6 +145,7 @@ struct SolveChain {
   }
 
   INLINE void ask_for_check(int due) const {
+    if (Method::kRefines) correction().enter_check();
     system.round_to_output();
     state().due = due;
   }
@@ -165,9 +180,8 @@ struct SolveChain {
       s.best = residual;
       copy(system.best(), system.x(), system.n());
     }
-    if (!(due & kJudge)) return;
-    if (status < 0) status = verdict(residual, sweeps, due & kRetreated);
-    if (status < 0) return schedule_check();
+    if (status < 0 && (due & kJudge)) status = verdict(residual, sweeps, due & kGaveUp);
+    if (status < 0) return go_on(due);
 
     bool last = system.fixed() && status == kMaxSweeps && is_finite(residual) &&
                 (Method::kKeepsLast || residual <= 2 * s.best);
@@ -181,6 +195,14 @@ struct SolveChain {
 
   INLINE bool meets_tolerance(double residual) const {
     return residual * kMargin <= state().system.tolerance;
+  }
+
+  INLINE void go_on(int due) const {
+    if (due & kJudge) schedule_check();
+    if (!Method::kRefines) return;
+    if (!(due & kGaveUp)) return correction().leave_check();
+    correction().adopt_x();
+    Method::recover(system, state().method);
   }
 
   INLINE void schedule_check() const {
@@ -204,7 +226,7 @@ struct SolveChain {
   }
 
   // The status to end with, or -1 to go on.
-  INLINE int verdict(double residual, double sweeps, bool retreated) const {
+  INLINE int verdict(double residual, double sweeps, bool gave_up) const {
     State& s = state();
     if (!system.fixed() && meets_tolerance(residual)) return kConverged;
     if (s.system.steps >= s.max_steps) return kMaxSweeps;
@@ -221,9 +243,9 @@ struct SolveChain {
       Method::recover(system, s.method);
       return -1;
     }
-    if (retreated && s.strikes.after_restart(s.best) >= kMaxStrikes) {
-      stalled = true;
-      s.strikes.count = 0;  // a run of fixed length goes on, with the first alarm again
+    if (gave_up && s.strikes.after_restart(s.best) >= kMaxStrikes) {
+      stalled |= s.system.steps >= kCheapSteps;
+      s.strikes.count = 0;  // a chain that goes on has the first alarm again
     }
     return stalled && !system.fixed() ? kStalled : -1;
   }

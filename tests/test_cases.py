@@ -150,6 +150,13 @@ def test_one_row_or_one_column(run, backend):
     check(run([[3], [4], [0]], [6, 8, 0], backend=backend), [2])
 
 
+@pytest.mark.parametrize("dtype", ["f", "d"])
+def test_solve_soon_gives_up_on_tall_noisy_data(cpu, dtype):
+    A, b, _ = gpukacz.problems.gaussian(2048, 64, batch=4, dtype=dtype, noise=0.01)
+    result = solve(A, b, backend=cpu, on_failure="ignore")
+    assert np.all(result.status == Status.STALLED) and result.sweeps.max() < 50
+
+
 @pytest.mark.parametrize("method", ["gk", "rk"])
 def test_one_wrong_equation_among_very_many(cpu, method):
     A, b, _ = gpukacz.problems.gaussian(200_000, 3)

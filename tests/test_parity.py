@@ -133,6 +133,21 @@ def test_a_stack_hands_over_its_hard_systems_and_keeps_the_rest_apart(cpu):
     assert np.array_equal(np.delete(result.x, [3, 9, 20], 0), np.delete(clean.x, [3, 9, 20], 0))
 
 
+@pytest.mark.parametrize("form", ["own", "shared", "sparse"])
+def test_gk_goes_on_with_a_correction(backend, form, split):
+    """Without one, single precision stalls on most of these."""
+    chains = 19 if backend == "cpu" else 3
+    A = problems.power_law(20, 20, 2.6, batch=chains, dtype="f").A
+    A = {"own": A, "shared": A[0], "sparse": sparse.csr_array(A[0])}[form]
+    x = problems.gaussian(chains, 20, dtype="f").A
+    b = (A @ x[..., None])[..., 0] if form == "own" else (A @ x.T).T
+    options = {"backend": backend, "rtol": 3e-7, "on_failure": "raise"}
+    result = solve(A, b, **options)
+    assert np.abs(result.x - x).max() < 2e-3
+    assert np.array_equal(solve(A, b, **options, **split[0]).x, result.x)
+    solve(A, b, check_every=0.7, history=True, **options)  # checks in mid-segment
+
+
 def test_rows_are_realigned_in_a_long_run(cpu):
     agree(cpu, *problems.gaussian(90, 67, batch=3)[:2], max_sweeps=12)
 

@@ -49,7 +49,7 @@ def plan_launch(
     # A small batch leaves processors to spare, so each block may take more of one.
     sharing = min(max(2, most // 2), -(-batch.chains // processors))
     room = min(_PLAIN_SHARED, per_processor // sharing) - _STATIC_SHARED
-    cuts = (layout.memory_at, layout.history_at, layout.slot_bytes)
+    cuts = (layout.memory_at, layout.history_at, layout.cold_at)
     least = layout.memory_at if variant.one_warp else SCALAR_BYTES  # see System::common
     shared = max([least, *(cut for cut in cuts if cut <= room)])
     resident = max(1, min(most, per_processor // (shared + _STATIC_SHARED)))

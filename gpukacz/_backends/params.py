@@ -41,7 +41,7 @@ FIELDS = [
     ),
     *("x", "status", "residual", "sweeps", "steps", "curve", "curve_length", "curve_capacity"),
     *("workspace", "worker_bytes", "setup_bytes", "slot_bytes", "slots", "stacked", "aligned_at"),
-    *("memory_at", "history_at", "near_bytes"),
+    *("memory_at", "history_at", "cold_at", "near_bytes"),
     *("queue", "grain", "budget", "resume", "stop"),
 ]
 STRUCT = struct.Struct("".join("d" if field in _DOUBLES else "q" for field in FIELDS))
@@ -61,6 +61,7 @@ class Layout(NamedTuple):
     aligned_at: int
     memory_at: int
     history_at: int
+    cold_at: int
 
 
 def adjoint_stride(m: int) -> int:
@@ -90,14 +91,15 @@ def plan_layout(job: Job, slots: int = 1, stacked: bool = False, aligned: bool =
     vectors = recipe.vectors + (4 if "lo" in batch.operands else 2)
     memory_at = SCALAR_BYTES + vectors * n * size
     history_at = memory_at + memory * size
-    slot = history_at + (job.depth + 1 if job.depth else 0) * job.searched * size
+    cold_at = history_at + (job.depth + 1 if job.depth else 0) * job.searched * size
+    slot = cold_at + recipe.refines * (2 * n + m) * size  # kernels/correction.h
     packs = stack_packs(job) if stacked else 5 * max(m, n)  # kernels/cpu/lanes.h
     interleaved = packs * slots * size if slots > 1 else 0
     setup += HEADER_BYTES
     aligned_at = setup * aligned
     setup += batch.m * n * size * aligned
     worker = ((slots if stacked else 1) * setup + slots * slot + interleaved + 127) & ~127
-    return Layout(worker, setup, slot, slots, stacked, aligned_at, memory_at, history_at)
+    return Layout(worker, setup, slot, slots, stacked, aligned_at, memory_at, history_at, cold_at)
 
 
 def needs_adjoint(job: Job) -> bool:

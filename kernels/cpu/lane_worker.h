@@ -78,9 +78,12 @@ class LaneWorker {
     } else {
       const Span span = lead.span();
       Group<Projection> group;
-      for (int k = 0; k < count; ++k) group.jobs[group.count++] = chain(members[k]).projection();
+      bool is_b = true;
+      for (int k = 0; k < count; ++k) {
+        const Projection& job = group.jobs[group.count++] = chain(members[k]).projection();
+        is_b &= job.target.values == chain(members[k]).system.state().b;
+      }
       Tally tallies[kLanes];
-      const bool is_b = group[0].target.values == lead.system.state().b;
       project_lanes(rows, span, group, memory_.targets(group, rows.m, is_b), memory_, tallies);
       shift_.charge(i64(count) * span.count, lead.row_work());
       shift_.steps += i64(count) * span.count;

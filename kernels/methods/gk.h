@@ -4,7 +4,7 @@
 
 struct Gk : MethodDefaults {
   using State = SearchState;
-  static constexpr bool kProjects = true;
+  static constexpr bool kProjects = true, kRefines = true;
 
   static INLINE Search search(const System& system, State& state) {
     const int length = kParts * system.n();
@@ -19,6 +19,7 @@ struct Gk : MethodDefaults {
   }
 
   static INLINE void start(const System& system, State& state) { search(system, state).reset(); }
+  static INLINE void recover(const System& system, State& state) { start(system, state); }
 
   static INLINE Order order(const System& system, State&, i64 sweep) {
     return row_order(system, kShuffle, sweep);
@@ -33,6 +34,7 @@ struct Gk : MethodDefaults {
     Search history = search(system, state);
     bool retreated = history.advance(segment.gain, segment.steps, segment.whole_sweep, strikes);
     copy(history.origin, history.v, history.length);
-    return retreated;
+    // Whole sweeps that find no new direction have only rounding or noise left to follow.
+    return retreated || (segment.whole_sweep && state.kept == 0);
   }
 };

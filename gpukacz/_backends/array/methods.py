@@ -25,11 +25,14 @@ class Method:
         raise NotImplementedError
 
     def end_segment(self, c: Chains, sweep: int, segment: range) -> Array:
-        """Returns which chains abandoned their iterate for an earlier one."""
+        """Returns which chains give up their course, and want their iterate checked."""
         return c.full(False)
 
     def recover(self, c: Chains, mask: Array) -> None:
         """Called once the chosen chains have gone back to their best iterate."""
+
+    def refine(self, c: Chains, mask: Array, residuals: Array) -> None:
+        """Called for the chains that gave up, with the residuals of their x."""
 
 
 class Rk(Method):
@@ -49,21 +52,29 @@ class Rk(Method):
 
 
 class Gk(Method):
+    """Steps on the correction d in x = base + d, as in kernels/correction.h."""
+
     def start(self, c: Chains) -> None:
-        search.open_search(c, c.x)
+        c.base, c.d, c.targets = c.zeros(c.n), c.x.copy(), c.b.copy()
+        search.open_search(c, c.d)
         c.gain = c.full(0.0)
 
     def run(self, c: Chains, sweep: int, span: range) -> None:
         for i, row in c.visit(c.rows, SHUFFLE, sweep, span):
-            misfit, gain = c.project(row, c.x, c.b[i])
+            misfit, gain = c.project(row, c.d, c.targets[i])
             c.misfit += misfit
             c.gain += gain
+        c.x = c.base + c.d
 
     def end_segment(self, c: Chains, sweep: int, segment: range) -> Array:
         steps = len(segment)
-        retreated = search.advance(c, c.x, c.n, c.gain, steps, steps == c.m, c.full(True))
-        c.origin, c.gain = c.x.copy(), c.full(0.0)
-        return retreated
+        retreated = search.advance(c, c.d, c.n, c.gain, steps, steps == c.m, c.full(True))
+        c.x, c.origin, c.gain = c.base + c.d, c.d.copy(), c.full(0.0)
+        return retreated | ((c.added == 0) & (steps == c.m))
+
+    def refine(self, c: Chains, mask: Array, residuals: Array) -> None:
+        c.base[mask], c.d[mask], c.targets[mask] = c.x[mask], 0, residuals[mask].astype(c.dtype)
+        search.reset_search(c, c.d, mask)
 
 
 class Sag(Method):

@@ -8,7 +8,7 @@ from .chains import MARGIN, Chains, forecast, segments
 from .methods import METHODS, Method
 from .rows import norm
 
-FIRST_CHECK, MAX_STRIKES, MAX_RECOVERIES, BLOW_UP = 8, 3, 24, 1e3
+FIRST_CHECK, MAX_STRIKES, MAX_RECOVERIES, BLOW_UP, CHEAP_STEPS = 8, 3, 24, 1e3, 8192
 
 
 def solve(c: Chains) -> None:
@@ -30,11 +30,11 @@ def solve(c: Chains) -> None:
             left, steps = left[len(span) :], steps + len(span)
             c.sweeps = c.full(steps / m)
             due = c.full(steps >= limit or c.monitor.stop or (every > 0 and steps % every == 0))
-            retreated = c.full(False)
+            gave_up = c.full(False)
             if not left:
-                retreated = method.end_segment(c, sweep, segment)
-                due |= retreated | _worth_a_check(c, method, len(segment), steps)
-            _check(c, method, due, retreated, steps, limit)
+                gave_up = method.end_segment(c, sweep, segment)
+                due |= gave_up | _worth_a_check(c, method, len(segment), steps)
+            _check(c, method, due, gave_up, steps, limit)
             if not len(c):
                 return
 
@@ -50,12 +50,13 @@ def _worth_a_check(c: Chains, method: Method, length: int, steps: int) -> Array:
 
 
 def _check(
-    c: Chains, method: Method | None, due: Array, retreated: Array, steps: int, limit: int
+    c: Chains, method: Method | None, due: Array, gave_up: Array, steps: int, limit: int
 ) -> None:
     xp, fixed, observed = c.xp, c.job.fixed_length, c.wants_point()
     if not bool((due | observed).any()):
         return
-    residual = norm(c.measure(due | observed))
+    residuals = c.measure(due | observed)
+    residual = norm(residuals)
     c.record(due | observed if c.job.check_every else observed, residual)
     better = (due if fixed else due | observed) & (residual < c.best_residual)
     c.best[better], c.best_residual[better] = c.x[better], residual[better]
@@ -83,7 +84,10 @@ def _check(
             c.restart_watch(recovers, c.sweeps)
             c.x[recovers] = c.best[recovers]
             method.recover(c, recovers)
-        stalled |= c.struck_out(going & retreated & ~blown, c.best_residual, MAX_STRIKES)
+        if bool(gave_up.any()):
+            method.refine(c, gave_up, residuals)
+        out = c.struck_out(going & gave_up & ~blown, c.best_residual, MAX_STRIKES)
+        stalled |= out & (steps >= CHEAP_STEPS)
         status[stalled & ~blown & (not fixed)] = int(Status.STALLED)
     met = c.best_residual * MARGIN <= c.tolerance
     c.finish(status >= 0, xp.where(met, int(Status.CONVERGED), status))

@@ -32,13 +32,17 @@ class GkStack : Stack<SolveChain<Gk>> {
         chain(l).ran(count, {misfit[l], gain[l]});
       }
     search_.advance(gain, level);
-    close_segment(p_.segment, p_.short_sweeps);
+    const bool whole_sweep = close_segment(p_.segment, p_.short_sweeps).whole_sweep;
     steps_ += count;
     const Pack expected = forecast(estimate, estimate_);
     estimate_ = estimate;
     for_active([&](int l) {
       const Chain own = chain(l);
       own.system.state().steps = steps_;
+      if (whole_sweep && search_.kept(l) == 0) {  // as Gk::end_segment
+        release(l);
+        return own.ask_for_check(Chain::kJudge | Chain::kGaveUp);
+      }
       if (!own.check_is_due(expected[l])) return;
       search_.show(Gk::search(own.system, own.state().method), l);
       own.ask_for_check(Chain::kJudge);
