@@ -218,6 +218,8 @@ struct LstsqChain {
     if (!s.clipping &&
         search.advance(sweep.gain, sweep.steps, true, s.strikes.count + 2 * refining))
       due = kJudge | kRestart;
+    // A sweep that finds no new direction has only rounding left to follow.
+    if (!system.bounded() && !refining && s.history.kept == 0) due = kJudge | kRestart;
     if (system.bounded()) {
       const ActiveSet set{c};
       if (s.clipping) set.close_clipped_sweep();

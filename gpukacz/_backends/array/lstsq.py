@@ -71,6 +71,7 @@ class ColumnPhase:
         restart = search.advance(
             c, c.z, self.measured, gain, c.n, True, ~c.clipping, 2 * c.refining
         )
+        restart |= (c.added == 0) & ~c.refining & (not c.bounded)
         if c.bounded:
             inward = xp.where(wanted > 0, c.base > c.lo, c.base < c.hi) & ~free & ~clipping
             pull = (inward * (c.weights + c.damp[:, None] ** 2) * wanted**2).sum(axis=1)

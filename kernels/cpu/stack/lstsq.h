@@ -49,7 +49,9 @@ class ColumnStack : Stack<LstsqChain> {
       const LstsqChain own = chain(l);
       LstsqState& s = own.state();
       s.system.steps += n, s.sweeps += 1;
-      if (const int due = own.due_after_sweep(0, estimate[l], z_norm[l], moved[l])) check(l, due);
+      int due = search_.kept(l) ? 0 : LstsqChain::kJudge | LstsqChain::kRestart;
+      due = own.due_after_sweep(due, estimate[l], z_norm[l], moved[l]);
+      if (due) check(l, due);
     });
   }
 
@@ -59,15 +61,14 @@ class ColumnStack : Stack<LstsqChain> {
     const Columns c = own.columns();
     LstsqState& s = own.state();
     s.cursor = cursor_, s.history.kept = search_.kept(l);
-    s.history.kept ? search_.show(c.search(), l) : search_.hand_over(c.search(), l);
+    search_.show(c.search(), l);
     own.check_columns(due);
     serve_checks(own);
     if (own.system.idle() || s.stage != LstsqChain::kColumns ||
         s.refinement == LstsqChain::kUnderWay)
       return leave(l);
     if (s.history.kept) return;
-    search_.take_back(c.search(), l);
-    c.aim();
+    search_.restart(c.search(), l);
     for (int j = 0; j < rows_.m; ++j) rows_.targets[j][l] = c.targets()(j);
   }
 

@@ -72,14 +72,12 @@ class StackedSearch {
     for (int age = 0; age < kept(l); ++age) unstack_parts(to.direction(age), direction(age), l);
   }
 
-  // From a chain that keeps no directions.
-  void take_back(const Search& from, int l) {
-    kept_[l] = 0, lowest_[l] = Real(smaller<double>(from.s.lowest, Limits<Real>::huge));
+  // From a chain whose search has just been reset.
+  void restart(const Search& from, int l) {
+    kept_[l] = 0, lowest_[l] = Limits<Real>::huge;
     for_parts([&](int here, int there, int length) {
-      for (int j = 0; j < length; ++j) {
-        v_[here + j][l] = origin_[here + j][l] = from.v(there + j);
-        anchor_[here + j][l] = from.anchor(there + j);
-      }
+      for (int j = here; j < here + length; ++j)
+        v_[j][l] = origin_[j][l] = anchor_[j][l] = from.v(there + j - here);
     });
   }
 
