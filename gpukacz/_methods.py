@@ -17,9 +17,9 @@ class Recipe(NamedTuple):
     options: tuple[float, float] = (0.0, 0.0)
     vectors: int = 0  # of length n
     memory: int = 0  # vectors of length m
+    cold: bool = False  # one more, which few chains need
     depth: int | None = 0  # of the search history; None lets it deepen
     projects: bool = False  # chains that share A can run side by side
-    refines: bool = False  # it may go on to solve for a correction
     moves_all: bool = False  # a step changes every entry of x, however sparse its row
     patience: int = 0  # sweeps without progress to tolerate, for each dimension
 
@@ -46,7 +46,7 @@ class GK:
 
     def _recipe(self) -> Recipe:
         depth = None if self.depth is None else int(self.depth)
-        return Recipe("gk", vectors=2, depth=depth, projects=True, refines=True, patience=2)
+        return Recipe("gk", vectors=2, cold=True, depth=depth, projects=True, patience=2)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@
 #include "system.h"
 #include "sweep.h"
 #include "search.h"
-#include "correction.h"
 #include "solve.h"
 #include "worker.h"
 #include "lstsq/state.h"

@@ -111,16 +111,23 @@ INLINE auto sum_over_rows(const Rows& rows, F f) {
   return Team::total(sum);
 }
 
-template <class Exact>
-INLINE double settle_row(const Measurement& job, int i, Exact ax) {
+template <class AnyRow>
+INLINE double measure_row(const Measurement& job, int i, const AnyRow& row) {
+  const auto ax = row.sum([&](auto at, auto a) { return exact_product(a, job.x(at)); });
   auto r = rounded(exact_product(scalar(job.target.scale), job.target.values[i]) - ax);
   if (job.residuals.data && Crew::rank() == 0) job.residuals.set(i, narrow(r));
   return abs2(r);
 }
 
 INLINE double measure_in_turn(const Rows& rows, const Measurement& job) {
-  return sum_over_rows(rows, [&](int i, auto row) {
-    return settle_row(job, i,
-                      row.sum([&](auto at, auto a) { return exact_product(a, job.x(at)); }));
-  });
+  return sum_over_rows(rows, [&](int i, auto row) { return measure_row(job, i, row); });
+}
+
+// Only the residuals, and only of the rows that a span will visit.
+OUTLINE void measure_span(const Rows& rows, const Span& span, const Measurement& job) {
+  ROLLED for (int k = Crew::index(); k < span.count; k += Crew::count()) {
+    const int i = span.order.row(span.first + k);
+    measure_row(job, i, rows.row<Crew>(i));
+  }
+  Team::sync();
 }

@@ -4,17 +4,28 @@
 // so <d, solution - origin> = (gain + |d|^2) / 2. The error is already orthogonal to the kept
 // directions; stepping along the part of d that is orthogonal to them minimises it over all.
 // Complex vectors are searched as real ones of twice the length.
+//
+// As a difference of two iterates, d carries their rounding errors, and a long step multiplies
+// those. What lands in A's null space would never show in a residual. So before such a step the
+// search turns careful: a run then starts from d = 0, held in `origin`, and aims at v's residual.
 #pragma once
 
 constexpr double kFirstAlarm = 1e4, kAlarmGrowth = 1e3;
 constexpr Real kIndependent = 64 * Limits<Real>::eps, kMostlyKept = Real(0.1);
+constexpr Real kLongStep =
+    sizeof(Real) == 8 ? 1 << 24 : 1 << 9;  // costs half the digits, near enough
+
+enum Care { kNever, kOnceNeeded, kCareful };
 
 struct SearchState {
-  Uniform<int> kept, newest;
+  Uniform<int> kept, newest, care;
   Uniform<double> lowest;  // the least gain per step since the last reset, seen at `anchor`
 };
 
 struct Search {
+  // Whole sweeps that find no new direction have only rounding or noise left to follow.
+  enum Outcome { kGoesOn, kExhausted, kRetreated };
+
   SearchState& s;
   Vector<Real> v, origin, anchor;
   Real* directions;  // depth + 1 of them: the spare one is built in place
@@ -27,18 +38,39 @@ struct Search {
     s.newest = depth;
   }
 
-  INLINE void reset() const {
+  INLINE void reset(Care care = kNever) const {
     forget();
+    s.care = care;
     s.lowest = kHuge;
-    copy(origin, v, length);
     copy(anchor, v, length);
+    open_run();
+  }
+
+  INLINE bool careful() const { return s.care == kCareful; }
+  INLINE void open_run() const {
+    // Steps read whole packs of scalars, which reach further than those of reals.
+    careful() ? clear(origin, kParts * int(padded(length / kParts))) : copy(origin, v, length);
+  }
+
+  INLINE void go_on_after(Outcome found) const { found == kGoesOn ? open_run() : reset(kCareful); }
+
+  // After a careful run, leaves v and `origin` as any other does, and d as the next direction.
+  INLINE void close_run() const {
+    if (!careful()) return;
+    const Vector<Real> d = direction(depth);
+    Team::each(length, [&](auto at) {
+      d.set(at, origin(at));
+      origin.set(at, v(at));
+      v.add(at, d(at));
+    });
+    Team::sync();
   }
 
   // Noise in the data or in the arithmetic breaks the identity above, and the iterates then grow
   // without limit. That shows as a gain per step far above the lowest seen. The alarm is raised
   // after each strike, because on an ill-conditioned system the gain also swings by itself.
-  // Returns true if v went back to the anchor. The caller moves `origin` up to v afterwards.
-  OUTLINE bool advance(double gain, int steps, bool whole_sweep, int strikes) const {
+  // v then retreats to the anchor.
+  OUTLINE Outcome advance(double gain, int steps, bool whole_sweep, int strikes) const {
     double level = gain / steps, alarm = kFirstAlarm;
     ROLLED for (int k = 0; k < strikes; ++k) alarm *= kAlarmGrowth;
     if (!(level / alarm <= s.lowest)) {
@@ -47,14 +79,15 @@ struct Search {
       copy(retreat ? v : anchor, retreat ? anchor : v, length);
       forget();
       s.lowest = kHuge;
-      return retreat;
+      return retreat ? kRetreated : kGoesOn;
     }
     if (level < s.lowest) {
       s.lowest = level;
       copy(anchor, v, length);
     }
-    extrapolate(Real(gain));
-    return false;
+    if (extrapolate(Real(gain))) return kGoesOn;
+    forget();
+    return whole_sweep ? kExhausted : kGoesOn;
   }
 
   INLINE Vector<Real> direction(int age) const {
@@ -86,10 +119,10 @@ struct Search {
     }
   }
 
-  INLINE void extrapolate(Real gain) const {
-    const int place = s.newest == depth ? 0 : s.newest + 1;
-    Vector<Real> q{directions + place * padded(length)};
-    Team::each(length, [&](auto at) { q.set(at, v(at) - origin(at)); });
+  // Returns false if d holds no new direction.
+  INLINE bool extrapolate(Real gain) const {
+    const Vector<Real> q = direction(depth);
+    if (!careful()) Team::each(length, [&](auto at) { q.set(at, v(at) - origin(at)); });
     const Real dd = squared(q);
     Real qq = dd;
     // A second round repairs the first when most of d cancelled.
@@ -98,13 +131,19 @@ struct Search {
       qq = squared(q);
       if (qq > kMostlyKept * dd) break;
     }
-    if (!(qq > kIndependent * dd && usable(qq) > 0)) return forget();
+    if (!(qq > kIndependent * dd && usable(qq) > 0)) return false;
     const Real step = (gain + dd) / (2 * qq), normalise = 1 / root(qq);
+    if (step > kLongStep && s.care == kOnceNeeded) {
+      s.care = kCareful;
+      copy(v, origin, length);
+      return true;
+    }
     Team::each(length, [&](auto at) {
       v.set(at, origin(at) + step * q(at));
       q.set(at, normalise * q(at));
     });
     s.kept = smaller(s.kept + 1, depth);
-    s.newest = place;
+    s.newest = s.newest == depth ? 0 : s.newest + 1;
+    return true;
   }
 };

@@ -16,15 +16,16 @@ struct MethodDefaults {
   static constexpr bool kCanDiverge = false;
   // A run of fixed length returns its last iterate even if an earlier one was better.
   static constexpr bool kKeepsLast = false;
-  // Its runs are exactly `projection(system)`, so chains that share A can run side by side.
+  // Its runs are exactly `projection(system, state)`, so chains that share A can run side by side.
   static constexpr bool kProjects = false;
-  // Once it gives up, the chain calls `recover` and goes on with a correction. Needs kProjects.
-  static constexpr bool kRefines = false;
 
   template <class S>
   static INLINE void start(const System&, S&) {}
   template <class S>
   static INLINE void recover(const System&, S&) {}
+  // Called at least once before each run, with the steps that are left in the segment.
+  template <class S>
+  static INLINE void prepare(const System&, S&, const Span&) {}
   // Returns true if the method gives up its course, and wants its iterate checked.
   template <class S>
   static INLINE bool end_segment(const System&, S&, const Segment&, i64 /*sweeps*/,
@@ -54,7 +55,7 @@ struct SolveChain {
     Cursor cursor;
     Watch watch;
     Strikes strikes;
-    Uniform<int> due, started, recoveries, correcting;
+    Uniform<int> due, started, recoveries;
     Uniform<i64> max_steps, check_steps, next_check, earliest_check;
     Uniform<double> best, estimate;
     typename Method::State method;
@@ -67,18 +68,8 @@ struct SolveChain {
   INLINE bool on_columns() const { return false; }
   INLINE Rows rows() const { return system.rows(); }
   INLINE i64 row_work() const { return system.p.row_work; }
-  INLINE Correction correction() const { return {system, state().correcting}; }
-
-  INLINE Measurement measurement() const {
-    const bool refines = Method::kRefines && (state().due & kGaveUp);
-    return {system.x(), system.target(), refines ? correction().residuals() : Vector<Scalar>{}};
-  }
-
-  INLINE Projection projection() const {
-    Projection job = Method::projection(system);
-    if (Method::kRefines) job.target = correction().target();
-    return job;
-  }
+  INLINE Measurement measurement() const { return {system.x(), system.target()}; }
+  INLINE Projection projection() const { return Method::projection(system, state().method); }
 
   OUTLINE void start(i64 chain) const {
     const Params& p = system.p;
@@ -91,7 +82,6 @@ struct SolveChain {
     s.strikes.restart();
     s.started = 0;
     s.recoveries = 0;
-    s.correcting = 0;
     s.estimate = s.system.b_norm;
     s.max_steps = in_steps(p.max_sweeps);
     s.check_steps = p.check_every > 0 ? larger(in_steps(p.check_every), i64(1)) : 0;
@@ -112,10 +102,13 @@ struct SolveChain {
       Method::start(system, s.method);
       s.started = 1;
     }
+    Span steps{Method::order(system, s.method, s.cursor.sweep), s.cursor.position,
+               s.cursor.steps_left()};
+    Method::prepare(system, s.method, steps);
     i64 limit = s.check_steps ? smaller<i64>(s.next_check, s.max_steps) : s.max_steps;
-    int count = smaller(s.cursor.steps_left(), longest_span(p.row_work));
-    return {Method::order(system, s.method, s.cursor.sweep), s.cursor.position,
-            int(smaller<i64>(count, limit - s.system.steps))};
+    steps.count =
+        int(smaller<i64>(smaller(steps.count, longest_span(p.row_work)), limit - s.system.steps));
+    return steps;
   }
 
   INLINE Tally run(const Span& span) const {
@@ -145,7 +138,6 @@ struct SolveChain {
   }
 
   INLINE void ask_for_check(int due) const {
-    if (Method::kRefines) correction().enter_check();
     system.round_to_output();
     state().due = due;
   }
@@ -180,8 +172,9 @@ struct SolveChain {
       s.best = residual;
       copy(system.best(), system.x(), system.n());
     }
-    if (status < 0 && (due & kJudge)) status = verdict(residual, sweeps, due & kGaveUp);
-    if (status < 0) return go_on(due);
+    if (!(due & kJudge)) return;
+    if (status < 0) status = verdict(residual, sweeps, due & kGaveUp);
+    if (status < 0) return schedule_check();
 
     bool last = system.fixed() && status == kMaxSweeps && is_finite(residual) &&
                 (Method::kKeepsLast || residual <= 2 * s.best);
@@ -195,14 +188,6 @@ struct SolveChain {
 
   INLINE bool meets_tolerance(double residual) const {
     return residual * kMargin <= state().system.tolerance;
-  }
-
-  INLINE void go_on(int due) const {
-    if (due & kJudge) schedule_check();
-    if (!Method::kRefines) return;
-    if (!(due & kGaveUp)) return correction().leave_check();
-    correction().adopt_x();
-    Method::recover(system, state().method);
   }
 
   INLINE void schedule_check() const {

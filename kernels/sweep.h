@@ -23,6 +23,10 @@ struct Cursor {
 
   INLINE int steps_left() const { return segment_end - position; }
 
+  INLINE Span shuffled_steps(int size, u64 seed) const {
+    return {sweep_order(kShuffle, size, seed, sweep, nullptr), position, steps_left()};
+  }
+
   INLINE void advance(int count, Tally tally) {
     position = position + count;
     misfit = misfit + tally.misfit;

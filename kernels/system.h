@@ -81,6 +81,8 @@ struct System {
   INLINE Vector<Scalar> vector(int k) const { return common((bounded() ? 4 : 2) + k); }
   INLINE Vector<Scalar> memory(int k) const { return {area(p.memory_at) + k * padded(p.m)}; }
   INLINE Scalar* history() const { return area(p.history_at); }
+  // A vector of length m that few chains need, and that is never held on chip.
+  INLINE Vector<Scalar> cold() const { return {reinterpret_cast<Scalar*>(slot + p.cold_at)}; }
 
   INLINE Rows rows() const {
     return {p.a, state().a, state().row_stride, m(), n(), state().a_scale};

@@ -1,10 +1,12 @@
 """Least squares, judged by LAPACK and SciPy."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from gpukacz import Status, lstsq, problems
+from gpukacz import Status, lstsq, problems, solve
 
 
 def close(x, reference, tolerance):
@@ -18,6 +20,19 @@ def test_minimum_norm(backend, dtype, m, n, rank):
     b = problems.gaussian(1, m, seed=1, dtype=dtype).A[0]
     result = lstsq(A, b, backend=backend, on_failure="raise")
     assert close(result.x, np.linalg.lstsq(A, b, rcond=None)[0], 1e-7)
+
+
+@pytest.mark.parametrize("dtype, decades, tolerance", [("f", 3, 2e-3), ("d", 7, 1e-5)])
+@pytest.mark.parametrize("run", [solve, lstsq, partial(lstsq, damp=[0, 1e-30])])
+@pytest.mark.parametrize("m, n, rank", [(12, 24, 12), (40, 18, 12)])
+def test_long_steps_leave_nothing_in_the_null_space(
+    backend, run, dtype, decades, tolerance, m, n, rank
+):
+    U, V = (np.linalg.qr(problems.gaussian(size, size).A)[0] for size in (m, n))
+    A = (U[:, :rank] * np.logspace(0, -decades, rank)) @ V[:rank]
+    b = problems.gaussian(18 if backend == "cpu" else 1, n).A @ A.T
+    x = run(A.astype(dtype), b.astype(dtype)[:, None], backend=backend, on_failure="raise").x
+    assert np.all(np.linalg.norm(x @ V[rank:].T, axis=-1) <= tolerance * np.linalg.norm(x, axis=-1))
 
 
 @pytest.mark.parametrize("least", [1e-8, 1e-20])

@@ -134,13 +134,13 @@ def test_a_stack_hands_over_its_hard_systems_and_keeps_the_rest_apart(cpu):
 
 
 @pytest.mark.parametrize("form", ["own", "shared", "sparse"])
-def test_gk_goes_on_with_a_correction(backend, form, split):
-    """Without one, single precision stalls on most of these."""
+def test_gk_turns_careful(backend, form, split):
+    """Otherwise single precision stalls on most of these."""
     chains = 19 if backend == "cpu" else 3
     A = problems.power_law(20, 20, 2.6, batch=chains, dtype="f").A
     A = {"own": A, "shared": A[0], "sparse": sparse.csr_array(A[0])}[form]
     x = problems.gaussian(chains, 20, dtype="f").A
-    b = (A @ x[..., None])[..., 0] if form == "own" else (A @ x.T).T
+    b = (A @ x[..., None])[..., 0] if A.ndim == 3 else (A @ x.T).T
     options = {"backend": backend, "rtol": 3e-7, "on_failure": "raise"}
     result = solve(A, b, **options)
     assert np.abs(result.x - x).max() < 2e-3

@@ -92,7 +92,7 @@ def plan_layout(job: Job, slots: int = 1, stacked: bool = False, aligned: bool =
     memory_at = SCALAR_BYTES + vectors * n * size
     history_at = memory_at + memory * size
     cold_at = history_at + (job.depth + 1 if job.depth else 0) * job.searched * size
-    slot = cold_at + recipe.refines * (2 * n + m) * size  # kernels/correction.h
+    slot = cold_at + recipe.cold * m * size
     packs = stack_packs(job) if stacked else 5 * max(m, n)  # kernels/cpu/lanes.h
     interleaved = packs * slots * size if slots > 1 else 0
     setup += HEADER_BYTES

@@ -74,13 +74,6 @@ struct Group {
   INLINE const Job& operator[](int l) const { return jobs[l < count ? l : 0]; }
 
   template <class F>
-  INLINE bool any(F holds) const {
-    for (int l = 0; l < count; ++l)
-      if (holds(jobs[l])) return true;
-    return false;
-  }
-
-  template <class F>
   INLINE Pack reals(F of) const {
     Pack v;
     for (int l = 0; l < kLanes; ++l) v[l] = of((*this)[l]);
@@ -99,7 +92,6 @@ struct Group {
     for (int first = 0; first < length; first += 64)
       for (int l = 0; l < count; ++l) {
         Scalar* to = of(jobs[l]);
-        if (!to) continue;
         for (int j = first; j < smaller(first + 64, length); ++j) to[j] = get_lane(from[j], l);
       }
   }
@@ -215,7 +207,7 @@ OUTLINE void measure_lanes(const Rows& rows, const Group<Measurement>& group, co
                            const LaneMemory& memory, double* squares) {
   using Job = const Measurement&;
   Lanes *x = memory.x(), *out = memory.out();
-  const bool keeps = group.any([](Job job) { return job.residuals.data; });
+  const bool keeps = group[0].residuals.data;
   group.interleave(x, rows.n, [](Job job) { return job.x.data; });
   const Pack scale = group.reals([](Job job) { return job.target.scale; });
   double sums[kLanes] = {};

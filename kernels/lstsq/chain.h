@@ -44,9 +44,9 @@ struct LstsqChain {
   }
 
   INLINE Span span() const {
-    State& s = state();
-    return {sweep_order(kShuffle, rows().m, s.system.seed, s.cursor.sweep, nullptr),
-            s.cursor.position, smaller(s.cursor.steps_left(), longest_span(row_work()))};
+    Span steps = state().cursor.shuffled_steps(rows().m, state().system.seed);
+    steps.count = smaller(steps.count, longest_span(row_work()));
+    return steps;
   }
 
   INLINE Tally run(const Span& span) const { return project(rows(), span, projection()); }
@@ -215,11 +215,13 @@ struct LstsqChain {
     const double pull = system.bounded() && !s.clipping ? ActiveSet{c}.pull() : 0;
     // A refinement exists for the directions that make the gain swing, so its alarm is set high.
     const bool refining = s.refinement == kUnderWay;
-    if (!s.clipping &&
-        search.advance(sweep.gain, sweep.steps, true, s.strikes.count + 2 * refining))
-      due = kJudge | kRestart;
-    // A sweep that finds no new direction has only rounding left to follow.
-    if (!system.bounded() && !refining && s.history.kept == 0) due = kJudge | kRestart;
+    if (!s.clipping) {
+      const auto found =
+          search.advance(sweep.gain, sweep.steps, true, s.strikes.count + 2 * refining);
+      if (found == Search::kRetreated ||
+          (found == Search::kExhausted && !system.bounded() && !refining))
+        due = kJudge | kRestart;
+    }
     if (system.bounded()) {
       const ActiveSet set{c};
       if (s.clipping) set.close_clipped_sweep();
@@ -235,7 +237,7 @@ struct LstsqChain {
     const auto squares = Team::sum(search.measured, [&](auto at) {
       return pair(abs2(search.v(at)), abs2(search.v(at) - search.origin(at)));
     });
-    copy(search.origin, search.v, search.length);
+    search.open_run();
     c.aim();
     due = due_after_sweep(due, root(sweep.gain + pull), root(double(squares.first)),
                           root(double(squares.second)));

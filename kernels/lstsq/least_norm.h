@@ -23,9 +23,10 @@ struct LeastNorm {
   INLINE Vector<Scalar> y() const { return c.z(); }
   INLINE Search search() const { return c.search(entries(), entries()); }
   INLINE Projection projection() const {
-    const bool first = s.rows_first == kUnderWay;
-    if (!widened()) return {y(), {s.system.b, first ? Real(s.system.b_scale) : 0}};
-    return {y(), {c.targets().data, Real(first)}, 1, first * c.damp * c.damp, c.lengths()};
+    Projection job{stepped(), careful() ? Target{residuals().data, 1} : target()};
+    if (s.rows_first == kUnderWay && widened())
+      job.shift = c.damp * c.damp, job.lengths = c.lengths();
+    return job;
   }
 
   // Returns false if the columns should go first.
@@ -69,7 +70,8 @@ struct LeastNorm {
     const int m = c.system.m();
     const Segment segment = s.cursor.close(m, c.system.p.segment, kShortRowSweeps);
     if (s.rows_first == kUnderWay && widened())
-      for_indices(m, [&](int i) { u().add(i, c.damp * c.lengths()(i)); });
+      for_indices(m, [&](int i) { u(stepped()).add(i, c.damp * c.lengths()(i)); });
+    search().close_run();
     return move_on(segment, assess(segment, segment.ends_sweep ? norm_of(y(), entries()) : 0));
   }
 
@@ -96,13 +98,19 @@ struct LeastNorm {
     const bool first = s.rows_first == kUnderWay;
     auto [arrived, stuck] = progress;
     const Search history = search();
-    if (!arrived && !stuck &&
-        history.advance(segment.gain, segment.steps, segment.whole_sweep, s.strikes.count))
-      stuck = s.strikes.after_restart(s.watch.mark) >= kLstsqStrikes;
-    copy(history.origin, history.v, history.length);
+    if (!arrived && !stuck) {
+      const auto found =
+          history.advance(segment.gain, segment.steps, segment.whole_sweep, s.strikes.count);
+      if (found == Search::kRetreated)
+        stuck = s.strikes.after_restart(s.watch.mark) >= kLstsqStrikes;
+      history.go_on_after(found);
+      if (first && widened()) aim();
+      if (careful())
+        measure_span(system.rows(), s.cursor.shuffled_steps(system.m(), s.system.seed),
+                     {y(), target(), residuals()});
+    }
 
     if (first) {
-      if (widened()) aim();
       // Inconsistent data can send y far away, so the columns then start afresh.
       copy(system.x(), stuck && !arrived && c.damp == 0 ? c.start() : y(), n);
       if (arrived || stuck) s.rows_first = arrived ? kSolved : kNo;
@@ -121,7 +129,20 @@ struct LeastNorm {
 
  private:
   INLINE bool widened() const { return c.damped() && c.system.m() < c.system.n(); }
-  INLINE Vector<Scalar> u() const { return {y().data + padded(c.system.n())}; }
+  INLINE Vector<Scalar> u(Vector<Scalar> v) const { return {v.data + padded(c.system.n())}; }
+  INLINE bool careful() const { return s.history.care == kCareful; }
+  INLINE Vector<Scalar> stepped() const { return careful() ? c.origin() : y(); }
+  // For a careful run. Only the rows of a wide system are checked on their way, which needs
+  // `spare`.
+  INLINE Vector<Scalar> residuals() const {
+    return c.system.m() < c.system.n() ? c.least() : c.spare();
+  }
+
+  INLINE Target target() const {
+    if (s.rows_first != kUnderWay) return {s.system.b, 0};
+    return widened() ? Target{c.targets().data, 1} : c.system.target();
+  }
+
   INLINE int entries() const {
     const int n = c.system.n();
     return s.rows_first == kUnderWay && widened() ? int(padded(n)) + c.system.m() : n;
@@ -145,11 +166,11 @@ struct LeastNorm {
   // A sweep meets each entry of u once, so those can move to the right-hand side.
   INLINE void aim() const {
     const Target b = c.system.target();
-    for_indices(c.system.m(), [&](int i) { c.targets().set(i, b(i) - c.damp * u()(i)); });
+    for_indices(c.system.m(), [&](int i) { c.targets().set(i, b(i) - c.damp * u(y())(i)); });
   }
 
   INLINE void restart() const {
-    search().reset();
+    search().reset(kOnceNeeded);
     s.cursor.restart(c.system.m(), c.system.p.segment);
     s.watch.restart(0);
     s.strikes.restart();

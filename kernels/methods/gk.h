@@ -1,10 +1,12 @@
 // Shuffled Kaczmarz sweeps, with the history search of search.h after each segment.
-// Vectors: origin, anchor.
+// Vectors: origin, anchor. Cold: the residuals that a careful run aims at.
 #pragma once
 
 struct Gk : MethodDefaults {
-  using State = SearchState;
-  static constexpr bool kProjects = true, kRefines = true;
+  struct State : SearchState {
+    Uniform<int> aimed;
+  };
+  static constexpr bool kProjects = true;
 
   static INLINE Search search(const System& system, State& state) {
     const int length = kParts * system.n();
@@ -18,23 +20,32 @@ struct Gk : MethodDefaults {
             length};
   }
 
-  static INLINE void start(const System& system, State& state) { search(system, state).reset(); }
-  static INLINE void recover(const System& system, State& state) { start(system, state); }
+  static INLINE void start(const System& system, State& state) {
+    search(system, state).reset(kOnceNeeded);
+  }
 
   static INLINE Order order(const System& system, State&, i64 sweep) {
     return row_order(system, kShuffle, sweep);
   }
 
-  static INLINE Projection projection(const System& system) {
-    return {system.x(), system.target()};
+  static INLINE Projection projection(const System& system, State& state) {
+    if (state.care != kCareful) return {system.x(), system.target()};
+    return {system.vector(0), {system.cold().data, 1}};
+  }
+
+  static INLINE void prepare(const System& system, State& state, const Span& span) {
+    if (state.care != kCareful || state.aimed) return;
+    measure_span(system.rows(), span, {system.x(), system.target(), system.cold()});
+    state.aimed = 1;
   }
 
   static INLINE bool end_segment(const System& system, State& state, const Segment& segment, i64,
                                  int strikes) {
     Search history = search(system, state);
-    bool retreated = history.advance(segment.gain, segment.steps, segment.whole_sweep, strikes);
-    copy(history.origin, history.v, history.length);
-    // Whole sweeps that find no new direction have only rounding or noise left to follow.
-    return retreated || (segment.whole_sweep && state.kept == 0);
+    history.close_run();
+    const auto found = history.advance(segment.gain, segment.steps, segment.whole_sweep, strikes);
+    history.go_on_after(found);
+    state.aimed = 0;
+    return found != Search::kGoesOn;
   }
 };

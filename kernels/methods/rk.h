@@ -14,7 +14,7 @@ struct Rk : MethodDefaults {
     return row_order(system, int(system.p.option[0]), sweep);
   }
 
-  static INLINE Projection projection(const System& system) {
+  static INLINE Projection projection(const System& system, State&) {
     Projection job{system.x(), system.target(), Real(system.p.option[1])};
     if (system.bounded()) job.lo = system.lo(), job.hi = system.hi();
     return job;

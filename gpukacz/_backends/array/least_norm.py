@@ -18,7 +18,7 @@ STRIKES, SHORT_ROW_SWEEPS, ROW_PATIENCE, SHRINKAGE, STRAYED = 4, 2, 4, 10, 1 + 1
 def _open(c: Chains, y: Array) -> None:
     c.y, c.row_gain, c.arrived, c.stuck = y, c.full(0.0), c.full(False), c.full(False)
     c.open_guards()
-    search.open_search(c, c.y)
+    search.open_search(c, c.y, search.ONCE_NEEDED)
 
 
 def _mean_weight(c: Chains) -> Array:
@@ -36,13 +36,15 @@ def _residual_goal(c: Chains) -> Array:
 def _run_segment(c: Chains, sweep: int, segment: range, first: bool) -> None:
     job, steps = c.job, len(segment)
     misfit, gain, shift = c.full(0.0), c.full(0.0), first * c.damp**2
-    y, u = c.y[:, : c.n], c.y[:, c.n :]
+    search.open_run(c, c.y, c.b - c.damp[:, None] * c.y[:, c.n :] if first else c.zeros(c.m))
+    y, u = c.stepped[:, : c.n], c.stepped[:, c.n :]
     for i, row in c.visit(c.rows, SHUFFLE, sweep, segment):
-        length, w = c.step_length(row, (c.b[i] - c.damp * u[i] if first else 0) - row.dot(y), shift)
+        length, w = c.step_length(row, c.aimed[i] - row.dot(y), shift)
         row.add(y, row.along(length))
         if first:
             u[i] += c.damp * length
         misfit, gain = misfit + abs2(w * length), gain + (length.conj() * (w * length)).real
+    c.y = search.close_run(c)
     c.sweeps, c.row_gain = c.sweeps + steps / c.m, c.row_gain + gain
     if segment.stop == c.m:
         seen, c.row_gain = (misfit if first else c.row_gain * c.n / c.m) ** 0.5, c.full(0.0)
@@ -52,11 +54,11 @@ def _run_segment(c: Chains, sweep: int, segment: range, first: bool) -> None:
             c.arrived = seen <= max(job.rtol / 100, 2 * c.eps) * norm(c.y)
         overdue = job.depth >= min(c.m, c.n) and sweep + 1 >= ROW_PATIENCE * job.patience
         c.stuck = c.stalled(c.full(True), seen, sweep + 1) | overdue
-    retreated = search.advance(
+    retreated, exhausted = search.advance(
         c, c.y, c.y.shape[1], gain, steps, steps == c.m, ~c.arrived & ~c.stuck
     )
     c.stuck |= c.struck_out(retreated, c.mark, STRIKES)
-    c.origin = c.y.copy()
+    search.turn_careful(c, c.y, retreated | exhausted)
 
 
 def rows_first(c: Chains) -> Chains:

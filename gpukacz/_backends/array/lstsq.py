@@ -68,10 +68,10 @@ class ColumnPhase:
         c.sweeps, c.untouched = c.sweeps + 1, c.full(False)
         c.z[:, self.damping] += c.damp[:, None] * taken
         c.z[:, self.change] -= taken
-        restart = search.advance(
+        restart, exhausted = search.advance(
             c, c.z, self.measured, gain, c.n, True, ~c.clipping, 2 * c.refining
         )
-        restart |= (c.added == 0) & ~c.refining & (not c.bounded)
+        restart |= exhausted & ~c.refining & (not c.bounded)
         if c.bounded:
             inward = xp.where(wanted > 0, c.base > c.lo, c.base < c.hi) & ~free & ~clipping
             pull = (inward * (c.weights + c.damp[:, None] ** 2) * wanted**2).sum(axis=1)

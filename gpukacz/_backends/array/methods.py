@@ -31,9 +31,6 @@ class Method:
     def recover(self, c: Chains, mask: Array) -> None:
         """Called once the chosen chains have gone back to their best iterate."""
 
-    def refine(self, c: Chains, mask: Array, residuals: Array) -> None:
-        """Called for the chains that gave up, with the residuals of their x."""
-
 
 class Rk(Method):
     keeps_last = True
@@ -52,29 +49,27 @@ class Rk(Method):
 
 
 class Gk(Method):
-    """Steps on the correction d in x = base + d, as in kernels/correction.h."""
-
     def start(self, c: Chains) -> None:
-        c.base, c.d, c.targets = c.zeros(c.n), c.x.copy(), c.b.copy()
-        search.open_search(c, c.d)
+        search.open_search(c, c.x, search.ONCE_NEEDED)
+        search.open_run(c, c.x, c.b)
         c.gain = c.full(0.0)
 
     def run(self, c: Chains, sweep: int, span: range) -> None:
         for i, row in c.visit(c.rows, SHUFFLE, sweep, span):
-            misfit, gain = c.project(row, c.d, c.targets[i])
+            misfit, gain = c.project(row, c.stepped, c.aimed[i])
             c.misfit += misfit
             c.gain += gain
-        c.x = c.base + c.d
+        c.x = self.xp.where((c.care == search.CAREFUL)[:, None], c.x, c.stepped)
 
     def end_segment(self, c: Chains, sweep: int, segment: range) -> Array:
-        steps = len(segment)
-        retreated = search.advance(c, c.d, c.n, c.gain, steps, steps == c.m, c.full(True))
-        c.x, c.origin, c.gain = c.base + c.d, c.d.copy(), c.full(0.0)
-        return retreated | ((c.added == 0) & (steps == c.m))
-
-    def refine(self, c: Chains, mask: Array, residuals: Array) -> None:
-        c.base[mask], c.d[mask], c.targets[mask] = c.x[mask], 0, residuals[mask].astype(c.dtype)
-        search.reset_search(c, c.d, mask)
+        steps, c.x = len(segment), search.close_run(c)
+        retreated, exhausted = search.advance(
+            c, c.x, c.n, c.gain, steps, steps == c.m, c.full(True)
+        )
+        search.turn_careful(c, c.x, retreated | exhausted)
+        search.open_run(c, c.x, c.b)
+        c.gain = c.full(0.0)
+        return retreated | exhausted
 
 
 class Sag(Method):

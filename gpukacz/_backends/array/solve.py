@@ -55,8 +55,7 @@ def _check(
     xp, fixed, observed = c.xp, c.job.fixed_length, c.wants_point()
     if not bool((due | observed).any()):
         return
-    residuals = c.measure(due | observed)
-    residual = norm(residuals)
+    residual = norm(c.measure(due | observed))
     c.record(due | observed if c.job.check_every else observed, residual)
     better = (due if fixed else due | observed) & (residual < c.best_residual)
     c.best[better], c.best_residual[better] = c.x[better], residual[better]
@@ -84,8 +83,6 @@ def _check(
             c.restart_watch(recovers, c.sweeps)
             c.x[recovers] = c.best[recovers]
             method.recover(c, recovers)
-        if bool(gave_up.any()):
-            method.refine(c, gave_up, residuals)
         out = c.struck_out(going & gave_up & ~blown, c.best_residual, MAX_STRIKES)
         stalled |= out & (steps >= CHEAP_STEPS)
         status[stalled & ~blown & (not fixed)] = int(Status.STALLED)

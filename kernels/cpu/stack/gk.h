@@ -10,9 +10,12 @@ class GkStack : Stack<SolveChain<Gk>> {
 
   void run() {
     if (!active_) return;
+    for_active([&](int l) {
+      chain(l).state().method.care = kOnceNeeded;
+      estimate_[l] = chain(l).state().estimate;
+    });
     load();
     expect_next_stack();
-    for_active([&](int l) { estimate_[l] = chain(l).state().estimate; });
     const i64 max_steps = lead().state().max_steps;
     while (goes_on() && steps_ + cursor_.steps_left() < max_steps) run_segment();
     for_active([&](int l) { release(l); });
@@ -24,31 +27,32 @@ class GkStack : Stack<SolveChain<Gk>> {
     const auto [misfit, gain] = project();
     const Pack level = gain / Real(count);
     const Pack estimate = root(misfit * (Real(rows_.m) / Real(count)));
-    const Mask calm = search_.calm(level) & (estimate <= Limits<Real>::huge);
+    const Pack expected = forecast(estimate, estimate_);
+    search_.prepare(gain, level);
+    const Mask calm = search_.carefree(level, count == rows_.m) & (estimate <= Limits<Real>::huge);
     if (any(~calm))
-      for (int l = 0; l < kLanes; ++l) {
-        if (calm[l] || !(active_ >> l & 1)) continue;
+      for_active([&](int l) {
+        // A small system often has no direction left because it is solved.
+        if (calm[l] || ends_at_check(l, steps_ + count, expected[l])) return;
         release(l);
         chain(l).ran(count, {misfit[l], gain[l]});
-      }
-    search_.advance(gain, level);
-    const bool whole_sweep = close_segment(p_.segment, p_.short_sweeps).whole_sweep;
+      });
+    search_.move();
+    close_segment(p_.segment, p_.short_sweeps);
     steps_ += count;
-    const Pack expected = forecast(estimate, estimate_);
     estimate_ = estimate;
-    for_active([&](int l) {
-      const Chain own = chain(l);
-      own.system.state().steps = steps_;
-      if (whole_sweep && search_.kept(l) == 0) {  // as Gk::end_segment
-        release(l);
-        return own.ask_for_check(Chain::kJudge | Chain::kGaveUp);
-      }
-      if (!own.check_is_due(expected[l])) return;
-      search_.show(Gk::search(own.system, own.state().method), l);
-      own.ask_for_check(Chain::kJudge);
-      serve_request(own, shift_);
-      if (own.system.idle()) leave(l);
-    });
+    for_active([&](int l) { ends_at_check(l, steps_, expected[l]); });
+  }
+
+  INLINE bool ends_at_check(int l, i64 steps, Real expected) {
+    const Chain own = chain(l);
+    own.system.state().steps = steps;
+    if (!own.check_is_due(expected)) return false;
+    search_.show(Gk::search(own.system, own.state().method), l);
+    own.ask_for_check(Chain::kJudge);
+    serve_request(own, shift_);
+    if (own.system.idle()) leave(l);
+    return own.system.idle();
   }
 
   // Hands a chain all its state, to go on alone.
@@ -56,8 +60,8 @@ class GkStack : Stack<SolveChain<Gk>> {
     leave(l);
     const Chain own = chain(l);
     Chain::State& s = own.state();
-    s.cursor = cursor_, s.estimate = estimate_[l], s.started = 1;
-    search_.hand_over(Gk::search(own.system, s.method), l);
+    s.system.steps = steps_, s.cursor = cursor_, s.estimate = estimate_[l], s.started = 1;
+    search_.hand_over(Gk::search(own.system, s.method), l, kOnceNeeded);
   }
 
   i64 steps_ = 0;

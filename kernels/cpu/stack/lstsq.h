@@ -39,7 +39,8 @@ class ColumnStack : Stack<LstsqChain> {
       if (damped) damping[j] += damp_ * rows_.lengths[j];
       change[j] -= rows_.lengths[j];
     }
-    const Pair<Pack, Pack> squares = search_.advance(gain, level);
+    search_.prepare(gain, level);
+    const Pair<Pack, Pack> squares = search_.move();
     if (damped)
       for (int j = 0; j < n; ++j) rows_.targets[j] = -damp_ * damping[j];
 
@@ -77,7 +78,7 @@ class ColumnStack : Stack<LstsqChain> {
     leave(l);
     const LstsqChain own = chain(l);
     own.state().cursor = cursor_;
-    search_.hand_over(own.columns().search(), l);
+    search_.hand_over(own.columns().search(), l, kNever);
     own.columns().aim();
   }
 
@@ -102,7 +103,8 @@ class LeastNormStack : Stack<LstsqChain> {
     const Pair<Pack, Pack> tally = project();
     const Segment common = close_segment(p_.segment, kShortRowSweeps);
     const Pack gain = tally.second, level = gain / Real(common.steps);
-    const Mask calm = search_.calm(level);
+    search_.prepare(gain, level);
+    const Mask calm = search_.carefree(level, common.whole_sweep);
     const Pack size = common.ends_sweep ? root(sum_squares(search_.v(), rows_.n)) : Pack{};
     for_active([&](int l) {
       const LstsqChain own = chain(l);
@@ -114,7 +116,7 @@ class LeastNormStack : Stack<LstsqChain> {
       release(l);
       own.follow_rows(own.least_norm().move_on(segment, progress));
     });
-    const Pack y_norm = root(search_.advance(gain, level).first);
+    const Pack y_norm = root(search_.move().first);
     for_active([&](int l) {
       const LstsqChain own = chain(l);
       const bool vanished = own.least_norm().has_vanished(y_norm[l]);
@@ -127,7 +129,7 @@ class LeastNormStack : Stack<LstsqChain> {
   void release(int l) {
     leave(l);
     chain(l).state().cursor = cursor_;
-    search_.hand_over(chain(l).least_norm().search(), l);
+    search_.hand_over(chain(l).least_norm().search(), l, kOnceNeeded);
   }
 };
 

@@ -30,11 +30,10 @@ class StackedSearch {
     for (int j = 0; j < length_; ++j) origin_[j] = anchor_[j] = v_[j];
   }
 
-  // Moves v, and the origin up to it. Returns the squares of v's norm and of how far it went.
-  __attribute__((noinline)) Pair<Pack, Pack> advance(Pack gain, Pack level) {
-    const int place = newest_ == depth_ ? 0 : newest_ + 1, length = length_, measured = measured_;
-    Pack *const q = directions_ + i64(place) * length, *const v = v_, *const origin = origin_;
-    Pack* const anchor = anchor_;
+  // Finds each lane's direction and step. A lane may still leave, and do the search by itself.
+  __attribute__((noinline)) void prepare(Pack gain, Pack level) {
+    Pack *const q = direction(depth_), *const v = v_, *const origin = origin_,
+                *const anchor = anchor_;
     const Mask calmer = level < lowest_;
     lowest_ = calmer ? level : lowest_;
     const Pack dd = sum_measured([&](int j) {
@@ -45,11 +44,23 @@ class StackedSearch {
     Mask wanted = kept_ > 0;
     for (int round = 0; round < 2 && any(wanted); ++round) {
       orthogonalise(q, wanted);
-      qq = sum_squares(q, measured);
+      qq = sum_squares(q, measured_);
       wanted &= qq <= kMostlyKept * dd;
     }
-    const Mask moves = (qq > kIndependent * dd) & (usable(qq) > 0);
-    const Pack step = (gain + dd) / (2 * qq), normalise = 1 / root(qq);
+    moves_ = (qq > kIndependent * dd) & (usable(qq) > 0);
+    step_ = (gain + dd) / (2 * qq), dd_ = dd, qq_ = qq;
+  }
+
+  // The lanes whose prepared search neither gives up nor has to turn careful.
+  INLINE Mask carefree(Pack level, bool whole_sweep) const {
+    return calm(level) & (moves_ ? step_ <= kLongStep : Mask{} - !whole_sweep);
+  }
+
+  // Moves v, and the origin up to it. Returns the squares of v's norm and of how far it went.
+  __attribute__((noinline)) Pair<Pack, Pack> move() {
+    Pack *const q = direction(depth_), *const v = v_, *const origin = origin_;
+    const Mask moves = moves_;
+    const Pack step = step_, normalise = 1 / root(qq_);
     const Pack vv = sum_measured([&](int j) {
       const Pack moved = origin[j] = v[j] = moves ? origin[j] + step * q[j] : v[j];
       q[j] = moves ? normalise * q[j] : Pack{};
@@ -57,15 +68,15 @@ class StackedSearch {
     });
     kept_ = moves ? smaller(kept_ + 1, Pack{} + Real(depth_)) : Pack{};
     stored_ = smaller(stored_ + 1, depth_);
-    newest_ = place;
-    return {vv, moves ? abs2(step) * qq : dd};
+    newest_ = newest_ == depth_ ? 0 : newest_ + 1;
+    return {vv, moves ? abs2(step) * qq_ : dd_};
   }
 
   // Gives a chain its searched vector alone.
   void show(const Search& to, int l) const { unstack_parts(to.v, v_, l); }
 
-  void hand_over(const Search& to, int l) const {
-    to.s = {kept(l), newest_, lowest_[l]};
+  void hand_over(const Search& to, int l, Care care) const {
+    to.s = {kept(l), newest_, care, lowest_[l]};
     show(to, l);
     unstack_parts(to.origin, origin_, l);
     unstack_parts(to.anchor, anchor_, l);
@@ -126,4 +137,6 @@ class StackedSearch {
   Pack *const v_, *const origin_, *const anchor_, *const directions_;
   int stored_ = 0, newest_ = depth_;
   Pack kept_{}, lowest_ = Pack{} + Limits<Real>::huge;
+  Mask moves_;
+  Pack step_, dd_, qq_;
 };

@@ -71,12 +71,10 @@ class Stack {
 
   // Runs the cursor's segment, without moving the cursor. Returns the misfit and the gain.
   Pair<Pack, Pack> project() {
-    const int count = cursor_.steps_left();
-    const i64 steps = i64(count) * __builtin_popcount(active_);
+    const i64 steps = i64(cursor_.steps_left()) * __builtin_popcount(active_);
     shift_.charge(steps, rows_.n);
     shift_.steps += steps;
-    const Order order = sweep_order(kShuffle, rows_.m, seed_, cursor_.sweep, nullptr);
-    return rows_.project(search_.v(), {order, cursor_.position, count});
+    return rows_.project(search_.v(), cursor_.shuffled_steps(rows_.m, seed_));
   }
 
   Segment close_segment(i64 short_length, i64 short_sweeps) {
