@@ -108,15 +108,22 @@ def main() -> int:
     parser.add_argument("--arch", action="append", choices=ARCHS, help="default: all")
     parser.add_argument("--only", default="", help="a pattern such as gk/float32")
     parser.add_argument("--every-width", action="store_true", help="not just the widest one-warp")
-    parser.add_argument("--in-turn", action="store_true", help="one architecture for each variant")
+    parser.add_argument("--in-turn", action="store_true", help="mostly one architecture for each")
     parser.add_argument("--json", action="store_true")
     args = parser.parse_args()
-    variants = [v for v in all_variants(args.every_width) if re.search(args.only, "/".join(v))]
+
+    def chosen(variant: Variant) -> bool:
+        return bool(re.search(args.only, "/".join(variant)))
+
+    variants = list(filter(chosen, all_variants(args.every_width)))
     if not variants:
         parser.error(f"no kernel matches {args.only!r}")
     work = [(variant, arch) for variant in variants for arch in args.arch or ARCHS]
     if args.in_turn:
         work = [(variant, ARCHS[(k + k // 12) % len(ARCHS)]) for k, variant in enumerate(variants)]
+        # Those with a tight budget spill first on the newest architecture, and not only when wide.
+        tight = [v for v in all_variants(True) if v.registers <= 64 and chosen(v)]
+        work = list(dict.fromkeys([*work, *((variant, ARCHS[-1]) for variant in tight)]))
     with ProcessPoolExecutor(os.cpu_count()) as pool:
         rows = list(pool.map(report, *zip(*work, strict=True)))
     if args.json:

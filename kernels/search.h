@@ -12,8 +12,8 @@
 
 constexpr double kFirstAlarm = 1e4, kAlarmGrowth = 1e3;
 constexpr Real kIndependent = 64 * Limits<Real>::eps, kMostlyKept = Real(0.1);
-constexpr Real kLongStep =
-    sizeof(Real) == 8 ? 1 << 24 : 1 << 9;  // costs half the digits, near enough
+// A step this long costs nearly half the digits.
+constexpr Real kLongStep = sizeof(Real) == 8 ? 1 << 24 : 1 << 9;
 
 enum Care { kNever, kOnceNeeded, kCareful };
 
@@ -92,7 +92,12 @@ struct Search {
 
   INLINE Vector<Real> direction(int age) const {
     int place = s.newest - age;
-    return {directions + (place < 0 ? place + depth + 1 : place) * padded(length)};
+    place = place < 0 ? place + depth + 1 : place;
+#if KZ_ONE_WARP  // short enough for offsets of 32 bits, which saves registers
+    return {directions + unsigned(place * int(padded(length)))};
+#else
+    return {directions + place * padded(length)};
+#endif
   }
 
  private:

@@ -129,9 +129,9 @@ struct SolveChain {
     if (s.cursor.steps_left() == 0) {
       Segment segment = s.cursor.close(system.m(), p.segment, p.short_sweeps);
       if (segment.ends_sweep && s.cursor.sweep == kFirstCheck) system.align_rows();
+      if (worth_a_check(root(segment.misfit * system.m() / segment.steps))) due |= kJudge;
       if (Method::end_segment(system, s.method, segment, s.cursor.sweep, s.strikes.count))
         due |= kJudge | kGaveUp;
-      if (worth_a_check(root(segment.misfit * system.m() / segment.steps))) due |= kJudge;
       if (system.wants_point(double(s.cursor.sweep))) due |= kObserve;
     }
     if (due) ask_for_check(due);

@@ -170,7 +170,7 @@ def test_a_callback_stops_the_run(backend):
     "right, wrong",
     [
         ("__syncthreads();  // all have been read", ""),
-        ("int j = Group::rank(); j < length;", "int j = Group::rank(); j < length - 1;"),
+        ("anew(Group::rank()); j < length;", "anew(Group::rank()); j < length - 1;"),
     ],
 )
 def test_a_broken_kernel_is_caught(emulated, monkeypatch, right, wrong):

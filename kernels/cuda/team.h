@@ -63,11 +63,20 @@ INLINE V warp_total(V v) {
   return v;
 }
 
+// Otherwise the offsets that every loop derives from the rank are computed once, at the start of
+// the kernel, and take registers from the steps for all of it.
+INLINE int anew(int rank) {
+#ifdef __CUDACC_RTC__
+  asm volatile("" : "+r"(rank));
+#endif
+  return rank;
+}
+
 template <class Group>
 struct Strided {
   template <class F>
   static INLINE void each(int length, F f) {
-    ROLLED for (int j = Group::rank(); j < length; j += Group::size()) f(j);
+    ROLLED for (int j = anew(Group::rank()); j < length; j += Group::size()) f(j);
   }
 
   template <class F>
