@@ -12,11 +12,15 @@ demo: $(VENV)/built
 test: $(VENV)/built $(VENV)/with-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -q
 
+# clang-tidy is here to notice code that GCC accepts and Clang does not.
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(shell find kernels tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
+	$(BIN)/clang-tidy --quiet --checks='-*,clang-diagnostic-*,bugprone-suspicious-semicolon' \
+	  --warnings-as-errors='*' --header-filter=kernels kernels/cpu/entry.cpp -- -std=c++17 -Ikernels \
+	  -DKZ_ENTRY=entry -DKZ_REAL=float -DKZ_DOUBLE=0 -DKZ_COMPLEX=0 -DKZ_SPARSE=0
 
 kernels: $(VENV)/built $(VENV)/with-test
 	$(BIN)/python benchmarks/kernel_report.py --in-turn

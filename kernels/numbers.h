@@ -148,7 +148,7 @@ INLINE auto wide_abs2(Complex<V> v) {
 // A row is stepped on only if its squared norm is neither zero nor out of range.
 template <class V>
 INLINE V usable(V w) {
-  return (w > Limits<Real>::tiny) & (w <= Limits<Real>::huge) ? w : V{};
+  return ((w > Limits<Real>::tiny) & (w <= Limits<Real>::huge)) ? w : V{};
 }
 template <class V>
 INLINE V reciprocal(V usable_w) {

@@ -24,7 +24,8 @@ class GkStack : Stack<SolveChain<Gk>> {
  private:
   void run_segment() {
     const int count = cursor_.steps_left();
-    const auto [misfit, gain] = project();
+    const Pair<Pack, Pack> tally = project();
+    const Pack misfit = tally.first, gain = tally.second;
     const Pack level = gain / Real(count);
     const Pack estimate = root(misfit * (Real(rows_.m) / Real(count)));
     const Pack expected = forecast(estimate, estimate_);

@@ -126,7 +126,7 @@ class StackedSearch {
       Pack c[4] = {};
       for (int j = 0; j < measured; ++j)
         c[0] += q[j] * q0[j], c[1] += q[j] * q1[j], c[2] += q[j] * q2[j], c[3] += q[j] * q3[j];
-      UNROLL for (int k = 0; k < 4; ++k) c[k] = wanted & (kept_ > Real(age + k)) ? c[k] : Pack{};
+      UNROLL for (int k = 0; k < 4; ++k) c[k] = (wanted & (kept_ > Real(age + k))) ? c[k] : Pack{};
       for (int j = 0; j < length; ++j)
         q[j] = q[j] - c[0] * q0[j] - c[1] * q1[j] - c[2] * q2[j] - c[3] * q3[j];
     }
