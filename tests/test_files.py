@@ -92,6 +92,7 @@ def test_a_comma_that_could_be_either_follows_a_or_the_option():
         ("0,1\n2.5,0.0\n0.0,1.0\n", "line 1: .*column names or data"),
         ("1.0,2\n3,4\n4,5\ntotal,11", "line 4, column 1"),
         ("a,b,c\n1,2,\n3,4,\n5,6,", "line 2, column 3: it is empty"),
+        ("a,b\n,0\n0,1\n1,1", "line 2, column 1: it is empty"),
         ('"V1" "V2"\n"1" 2 0\n"2" 0 1\n"3" 1 1', "line 2: the first column has no name"),
         ("a,b\n", "no numbers"),
         ("", "no numbers"),

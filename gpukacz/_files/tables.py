@@ -64,7 +64,7 @@ def _without_empty_margin(rows: list[Row]) -> list[Row]:
     return [(number, cells[:widest]) for number, cells in rows]
 
 
-def _is_header(cells: list[str], width: int) -> bool:
+def _is_header(cells: list[str], width: int, is_top_row: bool) -> bool:
     def is_data(cell: str) -> bool:
         known = (
             cell.lower() in _MISSING
@@ -73,7 +73,8 @@ def _is_header(cells: list[str], width: int) -> bool:
         )
         return known or bool(_STARTS_A_NUMBER.match(cell))
 
-    counted = cells == ["", *map(str, range(len(cells) - 1))]  # pandas' default names
+    # pandas' default names. Further down, this is data with a value missing.
+    counted = is_top_row and cells == ["", *map(str, range(len(cells) - 1))]
     is_title = len(cells) != width and bool(cells[0]) and not is_data(cells[0])
     return counted or is_title or not any(map(is_data, cells))
 
@@ -81,7 +82,9 @@ def _is_header(cells: list[str], width: int) -> bool:
 def _body(rows: list[Row]) -> list[Row]:
     """Without the titles, the header, and a column of row names that has no name itself."""
     width = len(rows[-1][1])
-    start = next((k for k, (_, cells) in enumerate(rows) if not _is_header(cells, width)), None)
+    top = next(k for k, (_, cells) in enumerate(rows) if len(cells) == width)
+    data = (k for k, (_, cells) in enumerate(rows) if not _is_header(cells, width, k == top))
+    start = next(data, None)
     if start is None:
         raise ValueError("it holds no numbers")
     if start and not rows[start - 1][1][0] and len(rows[start - 1][1]) == width > 1:
