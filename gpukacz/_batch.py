@@ -119,6 +119,8 @@ def _seeds(seed: Any) -> Array:
 
 
 def _damping(damp: Any) -> Array | None:
+    if type(damp) in (int, float) and damp == 0:
+        return None
     values = unwrap("damp", damp)
     if values.dtype.kind == "c":
         raise TypeError(f"damp must be real, got {values.dtype}")

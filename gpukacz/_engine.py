@@ -28,6 +28,8 @@ def run(arrays: Arrays, settings: Settings) -> Result:
         finally:
             monitor.close()
         result = outputs.result(job, backend.name, home)
-        if outputs.arrays["status"].any():
+        status = outputs.arrays["status"]
+        # NumPy's any() is slow to start, which shows on tiny systems.
+        if np.count_nonzero(status) if home.device is None else status.any():
             report_failures(result, settings.on_failure, job.fixed_length)
     return result

@@ -14,7 +14,7 @@ from ._job import Job
 from ._result import History, Result
 
 DENSE_CURVE_POINTS = 512  # as in kernels/system.h
-PER_CHAIN = {"status": "int32", "residual": "float64", "sweeps": "float64", "steps": "int64"}
+PER_CHAIN = {"status": np.int32, "residual": np.float64, "sweeps": np.float64, "steps": np.int64}
 
 
 def curve_capacity(job: Job) -> int:
@@ -71,13 +71,14 @@ class Outputs:
         def shaped(array: Array) -> Any:
             return home.wrap(array.reshape(shape + array.shape[1:]))
 
+        status, wrap = arrays["status"], home.wrap
         return Result(
             shaped(arrays["x"]),
-            shaped(arrays["status"]),
-            shaped(arrays["status"] == 0),
-            shaped(arrays["residual"]),
-            shaped(arrays["sweeps"]),
-            shaped(arrays["steps"]),
+            wrap(status.reshape(shape)),
+            wrap((status == 0).reshape(shape)),
+            wrap(arrays["residual"].reshape(shape)),
+            wrap(arrays["sweeps"].reshape(shape)),
+            wrap(arrays["steps"].reshape(shape)),
             job.recipe.name,
             backend,
             self._history(shaped) if job.history else None,
