@@ -44,7 +44,8 @@ def main() -> None:
         print(f"n = {n}; rows: condition {CONDITIONS}; columns: m / n {ASPECTS}\n{ratios.round(1)}")
         ax.imshow(ratios, cmap="RdBu", norm=colors.LogNorm(1 / 12, 12), aspect="auto")
         for (row, column), ratio in np.ndenumerate(ratios):
-            ax.text(column, row, f"{ratio:.2g}×", ha="center", va="center")
+            ink = "black" if 1 / 5 < ratio < 5 else "white"
+            ax.text(column, row, f"{ratio:.2g}×", color=ink, ha="center", va="center")
         ax.set_xticks(range(len(ASPECTS)), map(str, ASPECTS))
         ax.set_yticks(range(len(CONDITIONS)), map(str, CONDITIONS))
         ax.set(xlabel="m / n", title=f"n = {n}")
