@@ -45,6 +45,7 @@ $(VENV)/built: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/pip install -q -e . -Cbuild-dir=$(VENV)/build
 	touch $@
 
+# Byte-compiling all of PyTorch and JAX would take longer than the tests gain from it.
 $(VENV)/with-%: requirements/%.txt | $(VENV)/built
-	$(BIN)/pip install -q -r $<
+	$(BIN)/pip install -q --no-compile -r $<
 	touch $@
