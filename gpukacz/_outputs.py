@@ -71,6 +71,7 @@ class Outputs:
         def shaped(array: Array) -> Any:
             return home.wrap(array.reshape(shape + array.shape[1:]))
 
+        # Going through `shaped` for these too costs a tiny call 3% more.
         status, wrap = arrays["status"], home.wrap
         return Result(
             shaped(arrays["x"]),

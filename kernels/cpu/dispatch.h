@@ -19,15 +19,16 @@ INLINE Tally run_steps(const Rows& rows, Target target, const Span& span, const 
 }
 
 OUTLINE Tally project(const Rows& rows, const Span& span, const Projection& given) {
-#ifdef KZ_PAIRS
-  if (rows.scale == 1 && !given.lo.data && rows.n * i64(sizeof(Real)) > kShortRowBytes)
-    return prefetching_pays(rows) ? project_pairs<true>(rows, span, given)
-                                  : project_pairs<false>(rows, span, given);
-#endif
 #ifdef KZ_BLOCKED
-  if (rows.scale == 1 && !given.lo.data)
+  if (rows.scale == 1 && !given.lo.data) {
+#ifdef KZ_PAIRS
+    if (rows.n * i64(sizeof(Real)) > kShortRowBytes)
+      return prefetching_pays(rows) ? project_pairs<true>(rows, span, given)
+                                    : project_pairs<false>(rows, span, given);
+#endif
     return given.least.data ? project_blocked<true>(rows, span, given)
                             : project_blocked<false>(rows, span, given);
+  }
 #endif
   return run_steps(rows, given.target, span, ProjectionStep{given, given.x});
 }

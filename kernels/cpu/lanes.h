@@ -60,9 +60,9 @@ OUTLINE void stack_vectors(Lanes* to, const Scalar* const* from, i64 offset, int
 }
 
 INLINE System system_in_slot(const Params& p, char* worker, int slot) {
-  char* setup = worker + slot * p.stacked * (p.setup_bytes + p.slot_bytes);
-  char* start = setup + p.setup_bytes + slot * !p.stacked * p.slot_bytes;
-  return {p, setup, start, start};
+  const i64 stride = p.stacked ? p.setup_bytes + p.slot_bytes : p.slot_bytes;
+  char* start = worker + p.setup_bytes + slot * stride;
+  return {p, p.stacked ? start - p.setup_bytes : worker, start, start};
 }
 
 // The chains on one pass. Spare lanes repeat the first, and their results are dropped.

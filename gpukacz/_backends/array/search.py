@@ -21,9 +21,10 @@ def open_search(c: Chains, v: Array, care: int = NEVER) -> None:
 def open_run(c: Chains, v: Array, target: Array) -> None:
     """Sets `stepped` and `aimed`, the vector and the right-hand side of a run of row steps."""
     careful = c.care == CAREFUL
-    c.origin, c.stepped, c.aimed = v.copy(), c.xp.where(careful[:, None], 0, v), target.copy()
+    c.origin, c.stepped, c.aimed = v.copy(), c.xp.where(careful[:, None], 0, v), target
     if bool(careful.any()):
         residual = c.rows.residual(c.item[careful], v[careful, : c.n], target[careful])
+        c.aimed = target.copy()
         c.aimed[careful] = residual.astype(c.dtype)
 
 

@@ -56,13 +56,11 @@ class GkStack : Stack<SolveChain<Gk>> {
     return own.system.idle();
   }
 
-  // Hands a chain all its state, to go on alone.
   void release(int l) {
-    leave(l);
     const Chain own = chain(l);
     Chain::State& s = own.state();
-    s.system.steps = steps_, s.cursor = cursor_, s.estimate = estimate_[l], s.started = 1;
-    search_.hand_over(Gk::search(own.system, s.method), l, kOnceNeeded);
+    s.system.steps = steps_, s.estimate = estimate_[l], s.started = 1;
+    hand_over(l, Gk::search(own.system, s.method), kOnceNeeded);
   }
 
   i64 steps_ = 0;

@@ -73,12 +73,9 @@ class ColumnStack : Stack<LstsqChain> {
     for (int j = 0; j < rows_.m; ++j) rows_.targets[j][l] = c.targets()(j);
   }
 
-  // Hands a chain all its state, to go on alone.
   void release(int l) {
-    leave(l);
     const LstsqChain own = chain(l);
-    own.state().cursor = cursor_;
-    search_.hand_over(own.columns().search(), l, kNever);
+    hand_over(l, own.columns().search(), kNever);
     own.columns().aim();
   }
 
@@ -125,12 +122,7 @@ class LeastNormStack : Stack<LstsqChain> {
     });
   }
 
-  // Hands a chain all its state, to go on alone.
-  void release(int l) {
-    leave(l);
-    chain(l).state().cursor = cursor_;
-    search_.hand_over(chain(l).least_norm().search(), l, kOnceNeeded);
-  }
+  void release(int l) { hand_over(l, chain(l).least_norm().search(), kOnceNeeded); }
 };
 
 INLINE void run_stacked(const LstsqChain&, const Crowd& crowd) {

@@ -65,6 +65,13 @@ class Stack {
     seed_ = lead().system.state().seed;
   }
 
+  // Gives a chain its place and its search, to go on alone.
+  void hand_over(int l, const Search& search, Care care) {
+    leave(l);
+    chain(l).state().cursor = cursor_;
+    search_.hand_over(search, l, care);
+  }
+
   void expect_next_stack() const {
     chain(31 - leading_zeros(active_)).system.expect_matrices(kLanes);
   }
