@@ -3,6 +3,9 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
+# For this machine alone; a plain `pip install` builds every instruction set.
+BUILD_OPTIONS := --config-settings=build-dir=$(VENV)/build \
+  --config-settings=cmake.define.GPUKACZ_NATIVE=ON
 
 .PHONY: demo test lint kernels sanitize bench
 
@@ -12,15 +15,20 @@ demo: $(VENV)/built
 test: $(VENV)/built $(VENV)/with-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -q
 
-# clang-tidy is here to notice code that GCC accepts and Clang does not.
+# clang-tidy is here to notice code that GCC accepts and Clang does not. The last line checks that
+# each header includes what it uses.
+ONE_BUILD := -std=c++17 -Ikernels -DKZ_ENTRY=entry -DKZ_REAL=double -DKZ_DOUBLE=1 -DKZ_COMPLEX=0 \
+  -DKZ_STORAGE=DenseRows
+PORTABLE := $(addprefix kernels/,base storage sweeps direct cpu)
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(shell find kernels tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
 	$(BIN)/clang-tidy --quiet --checks='-*,clang-diagnostic-*,bugprone-suspicious-semicolon' \
-	  --warnings-as-errors='*' --header-filter=kernels kernels/cpu/entry.cpp -- -std=c++17 -Ikernels \
-	  -DKZ_ENTRY=entry -DKZ_REAL=float -DKZ_DOUBLE=0 -DKZ_COMPLEX=0 -DKZ_SPARSE=0
+	  --warnings-as-errors='*' --header-filter=kernels kernels/cpu/sweeps.cpp kernels/cpu/direct.cpp \
+	  -- $(ONE_BUILD) -I$(VENV)/build
+	find $(PORTABLE) -name '*.h' | xargs -P 2 -n 4 $(CXX) -fsyntax-only -w $(ONE_BUILD) -x c++
 
 kernels: $(VENV)/built $(VENV)/with-test
 	$(BIN)/python benchmarks/kernel_report.py --in-turn
@@ -34,7 +42,7 @@ bench: $(VENV)/built $(VENV)/with-bench
 
 # make bench-cuda12 or make bench-cuda13: the same comparison, with the GPU in it.
 bench-cuda%: $(VENV)/built $(VENV)/with-bench
-	$(BIN)/pip install -q -e ".[cuda$*]" -Cbuild-dir=$(VENV)/build
+	$(BIN)/pip install -q -e ".[cuda$*]" $(BUILD_OPTIONS)
 	$(BIN)/gpukacz selftest
 	$(BIN)/python benchmarks/compare.py
 
@@ -42,7 +50,8 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/built: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/pip install -q -e . -Cbuild-dir=$(VENV)/build
+	@echo "Compiling the CPU kernels. This takes a minute or two, once."
+	$(BIN)/pip install -q -e . $(BUILD_OPTIONS)
 	touch $@
 
 # Byte-compiling all of PyTorch and JAX would take longer than the tests gain from it.

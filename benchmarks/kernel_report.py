@@ -1,7 +1,8 @@
 """Compile the CUDA kernels with NVRTC: registers, spills, shared memory, occupancy. Needs no GPU.
 
 Shared memory and occupancy are those of the launcher's plan for many systems of 2048 rows: with
-the most columns that a one-warp form takes, 1024 for the block form, 64 entries a row for CSR.
+the most columns that a one-warp form takes, 1024 for the block form (on the direct route 64 in
+float32, or else 32), and 64 entries a row for CSR.
 """
 
 from __future__ import annotations
@@ -19,12 +20,16 @@ from rich.console import Console
 from rich.table import Table
 from scipy import sparse
 
-from gpukacz._backends.cuda import plan_launch
-from gpukacz._backends.cuda_source import OPTIONS, Variant, all_variants, source
-from gpukacz._backends.params import plan_layout
-from gpukacz._batch import make_batch
-from gpukacz._call import Settings
-from gpukacz._methods import LSTSQ, recipe_for
+from gpukacz._backends.native.cuda_plan import plan_direct, plan_sweeps
+from gpukacz._backends.native.cuda_source import (
+    OPTIONS,
+    Variant,
+    all_variants,
+    source,
+    sweeping_recipes,
+)
+from gpukacz._inputs.batch import make_batch
+from gpukacz._inputs.call import Settings
 
 # For one multiprocessor: KiB of shared memory, threads, blocks.
 LIMITS = {
@@ -51,14 +56,15 @@ def compile_log(variant: Variant, arch: str) -> str:
 
 
 def residency(variant: Variant, arch: str, registers: int, static_bytes: int) -> dict[str, Any]:
-    m, n = 2048, 32 * variant.one_warp or 1024
+    factored = 64 if variant.dtype == "float32" else 32
+    m = 2048
+    n = variant.thread_columns or 32 * variant.one_warp or (factored if variant.is_direct else 1024)
     A = np.zeros((m, n), variant.dtype)
-    if variant.form == "csr":
+    if variant.form in ("csr", "group"):
         A[:, :64] = 1
         A = sparse.csr_array(A)
-    name = variant.kernel.replace("_", "-")
-    recipe = LSTSQ if name == LSTSQ.name else recipe_for(name, bounded=False)
-    job = Settings(recipe).job(make_batch(A, np.zeros(m, A.dtype), seed=np.arange(10**5)))
+    recipe = sweeping_recipes().get(variant.kernel)
+    job = Settings(recipe, False).job(make_batch(A, np.zeros(m, A.dtype), seed=np.arange(10**5)))
     kib, threads, blocks = LIMITS[arch]
     device = {
         "MultiProcessorCount": 1,
@@ -66,7 +72,11 @@ def residency(variant: Variant, arch: str, registers: int, static_bytes: int) ->
         "MaxThreadsPerMultiProcessor": threads,
         "MaxBlocksPerMultiprocessor": blocks,
     }
-    plan = plan_launch(job, variant, plan_layout(job), device, registers)
+    if variant.is_direct:  # a strip, two tables and a dozen vectors
+        size = (32 + 2 * n + 12) * (n + 4) * A.dtype.itemsize
+        plan = plan_direct(job, variant, size, device, registers)
+    else:
+        plan = plan_sweeps(job, variant, device, registers)
     return {
         "threads": plan.threads,
         "shared_bytes": plan.shared_bytes + static_bytes,
@@ -122,7 +132,7 @@ def main() -> int:
     if args.in_turn:
         work = [(variant, ARCHS[(k + k // 12) % len(ARCHS)]) for k, variant in enumerate(variants)]
         # Those with a tight budget spill first on the newest architecture, and not only when wide.
-        tight = [v for v in all_variants(True) if v.registers <= 64 and chosen(v)]
+        tight = [v for v in all_variants(True) if v.registers <= 80 and chosen(v)]
         work = list(dict.fromkeys([*work, *((variant, ARCHS[-1]) for variant in tight)]))
     with ProcessPoolExecutor(os.cpu_count()) as pool:
         rows = list(pool.map(report, *zip(*work, strict=True)))

@@ -6,10 +6,11 @@ from types import ModuleType as _ModuleType
 from . import problems
 from ._api import lstsq, solve
 from ._errors import BackendUnavailableError, ConvergenceError, ConvergenceWarning
-from ._methods import APK, ARK, GK, RK, SAG, SAGRK, AdaGrad
+from ._inputs.call import Discrepancy
+from ._inputs.sparse import BatchedCSR
+from ._methods import APK, ARK, GK, RK, SAG, SAGRK, AdaGrad, Bregman, Greedy, Quantile
 from ._monitor import Progress
 from ._result import History, Result, Status
-from ._sparse import BatchedCSR
 
 __version__ = "0.1.0"
 
@@ -23,10 +24,14 @@ __all__ = [
     "AdaGrad",
     "BackendUnavailableError",
     "BatchedCSR",
+    "Bregman",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Discrepancy",
+    "Greedy",
     "History",
     "Progress",
+    "Quantile",
     "Result",
     "Status",
     "lstsq",

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from . import _engine
-from ._arrays import PLAIN, is_lazy, wants_gradient
-from ._batch import split_bounds
-from ._call import Arrays, Settings
-from ._methods import LSTSQ, Method, recipe_for
+from ._checks import choice
+from ._inputs.arrays import PLAIN, is_jax, is_labelled, is_lazy, is_tensor, is_traced_by_jax
+from ._inputs.call import Arrays, Discrepancy, Settings
+from ._inputs.checked import split_bounds, split_equality
+from ._methods import Method
 from ._monitor import Progress
 from ._result import Result
 
@@ -20,7 +23,7 @@ def solve(
     *,
     method: str | Method = "auto",
     rtol: float | None = None,
-    atol: float = 0.0,
+    atol: Any = 0.0,
     max_sweeps: float | None = None,
     check_every: float | None = None,
     x0: Any = None,
@@ -32,6 +35,8 @@ def solve(
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
     on_failure: str = "warn",
+    rcond: float | None = None,
+    damp: Any = 0.0,
 ) -> Result:
     """Solve the consistent systems Ax = b. For noisy data use `lstsq`.
 
@@ -41,40 +46,48 @@ def solve(
     Args:
         A: (..., m, n), one sparse (m, n) matrix, or a `BatchedCSR`.
         b: (..., m). The last axis is always the equations.
-        method: "auto", "gk", "rk", "sag", "sag-rk", "sag-rk2", "apk", "adagrad", "ark", or an
-            options object such as `RK(order="shuffle")`.
+        method: "auto" sweeps or factors, whichever is faster. "direct" factors. A Kaczmarz method
+            is a name, such as "gk" or "rk", or an options object, such as `RK(order="shuffle")`.
         rtol: stop at ‖b − Ax‖ ≤ max(rtol ‖b‖, atol). The default is 1e-7 in double precision
             and 1e-5 in single. With rtol = atol = 0, exactly `max_sweeps` are run.
-        atol: see rtol.
+        atol: see rtol. A scalar, or an array (...) with a level for each chain.
         max_sweeps: a sweep is m row steps. The default is max(10000, 20 min(m, n)).
         check_every: sweeps between residual checks. By default the solver decides.
         x0: (..., n), the start. The default is 0.
         seed: an integer, or an array (...) of them.
-        bounds: (lo, hi), each a scalar, (..., n) or None. x is clipped after every "rk" step.
+        bounds: (lo, hi), each a scalar, (..., n) or None. x is clipped after every "rk" step,
+            or with damp after every sweep. For complex data, x is then real.
         backend: "auto", "cuda", "cpu", "numpy" or "cupy".
         threads: for the "cpu" backend. The default is every core that the process may use.
         history: keep each chain's residual curve in `Result.history`.
         progress: show a progress bar.
         callback: called with a `Progress` between launches; a true value stops the run.
         on_failure: "warn", "raise" or "ignore", if any chain does not converge.
+        rcond: a factorisation drops the directions that are weaker than this, for unit columns.
+            The default is 4 √n roundings of the data's type.
+        damp: a scalar or (...). "rk" and "gk" then sweep [A, damp I] [x; v] = b from 0, and
+            converge on its residual, to the minimiser of ‖Ax − b‖² + damp² ‖x‖².
     """
     lo, hi = split_bounds(bounds)
-    recipe = recipe_for(method, bounded=lo is not None or hi is not None)
-    settings = Settings(
-        recipe, rtol, atol, max_sweeps, check_every, backend, threads,
-        history, progress, callback, on_failure,
+    atol, atols = (atol, None) if _is_number(atol) else (0.0, atol)
+    damp = None if _is_number(damp) and damp == 0 else damp
+    options = dict(
+        method=method, least_squares=False, rtol=rtol, atol=atol, max_sweeps=max_sweeps,
+        check_every=check_every, backend=backend, threads=threads, history=history,
+        progress=progress, callback=callback, on_failure=on_failure, rcond=rcond,
     )  # fmt: skip
-    return _run(Arrays(A, b, x0, seed, None, lo, hi), settings)
+    return _run(Arrays(A, b, x0, seed, damp, lo, hi, atols=atols), options)
 
 
 def lstsq(
     A: Any,
     b: Any,
     *,
+    method: str = "auto",
     damp: Any = 0.0,
     bounds: tuple[Any, Any] | None = None,
     rtol: float | None = None,
-    atol: float = 0.0,
+    atol: Any = 0.0,
     max_sweeps: float | None = None,
     check_every: float | None = None,
     x0: Any = None,
@@ -85,35 +98,76 @@ def lstsq(
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
     on_failure: str = "warn",
+    rcond: float | None = None,
+    weights: Any = None,
+    nan_policy: str = "propagate",
+    uncertainty: str | None = None,
+    penalty: Any = None,
+    equality: tuple[Any, Any] | None = None,
 ) -> Result:
-    """Minimise ‖Ax − b‖² + damp² ‖x‖², with the least ‖x − x0‖ where that is not unique.
+    """Minimise Σ wᵢ |b − Ax|ᵢ² + damp² ‖Lx‖², with the least ‖x − x0‖ where that is not unique.
 
     The arguments are those of `solve`, except:
 
     Args:
-        damp: a scalar or an array (...), which broadcasts like the other inputs.
+        method: "direct" factors, and bounds the error in x. "gk" sweeps the columns, and judges
+            the gradient. "auto" factors wherever that is affordable.
+        damp: a scalar or an array (...); or "gcv" or `Discrepancy(norm)`, to choose it for each
+            chain.
         bounds: (lo, hi). The answer is the true minimiser within them.
-        rtol: with z the residual of the damped problem, stop at ‖z‖ ≤ max(rtol ‖b‖, atol), or
-            once the gradient, each entry divided by its column's norm, is at most rtol √n ‖z‖.
-            The default is 1e-10 in double precision and 1e-5 in single, and also allows for
-            the rounding of x.
+        rtol: with z the residual of the damped problem, sweeps stop at ‖z‖ ≤ max(rtol ‖b‖, atol),
+            or once the gradient, each entry divided by its column's norm, is at most rtol √n ‖z‖.
+            The default is 1e-10 in double precision and 1e-5 in single. A factored chain must
+            meet this test too, if you name an rtol.
         max_sweeps: a sweep is one pass over A.
+        weights: w, (..., m). A row of weight 0 is ignored, whatever it holds.
+        nan_policy: "propagate" fails a chain with a NaN, "omit" drops the equations that hold one,
+            and "raise" refuses the call. Masked entries are always omitted.
+        uncertainty: "stderr" fills `Result.stderr`, and "covariance" also `Result.covariance`.
+        penalty: L, (p, n) or a diagonal (n,). The default is the identity.
+        equality: (C, d), for C x = d. C is (..., p, n) and d (..., p).
     """
-    settings = Settings(
-        LSTSQ, rtol, atol, max_sweeps, check_every, backend, threads,
-        history, progress, callback, on_failure,
+    atol, atols = (atol, None) if _is_number(atol) else (0.0, atol)
+    chooses_damp, noise = None, None
+    if isinstance(damp, Discrepancy):
+        damp, chooses_damp, noise = None, "discrepancy", damp.norm
+    elif isinstance(damp, str):
+        damp, chooses_damp = None, choice("damp, if it is a string,", damp, ("gcv",))
+    options = dict(
+        method=method, least_squares=True, rtol=rtol, atol=atol, max_sweeps=max_sweeps,
+        check_every=check_every, backend=backend, threads=threads, history=history,
+        progress=progress, callback=callback, on_failure=on_failure, rcond=rcond,
+        nan_policy=nan_policy, uncertainty=uncertainty, chooses_damp=chooses_damp,
     )  # fmt: skip
-    return _run(Arrays(A, b, x0, seed, damp, *split_bounds(bounds)), settings)
+    (lo, hi), (c, d) = split_bounds(bounds), split_equality(equality)
+    return _run(Arrays(A, b, x0, seed, damp, lo, hi, weights, penalty, c, d, atols, noise), options)
 
 
-def _run(arrays: Arrays, settings: Settings) -> Result:
+def _is_number(value: Any) -> bool:
+    return value is None or isinstance(value, (int, float, str, np.generic))
+
+
+def _run(arrays: Arrays, options: dict[str, Any]) -> Result:
+    """Hands the call to the adapter for its arrays' library, if they need one."""
     given = [value for value in (arrays.values, *arrays[1:]) if type(value) not in PLAIN]
+    if not given:
+        return _engine.run(arrays, Settings.of(arrays, options))
+    if any(is_tensor(value) for value in given):
+        from ._libraries import torch
+
+        return torch.run(arrays, options)
+    settings = Settings.of(arrays, options)
+    if any(map(is_labelled, given)):
+        from ._libraries import xarray
+
+        return xarray.run(arrays, lambda plain: _run(plain, options))
     if any(map(is_lazy, given)):
-        from . import _dask
+        from ._libraries import dask
 
-        return _dask.run(arrays, settings)
-    if any(map(wants_gradient, given)):
-        from . import _autograd
+        return dask.run(arrays, settings)
+    if any(map(is_jax, given)):
+        from ._libraries import jax  # which also makes Result a pytree
 
-        return _autograd.run(arrays, settings)
+        if any(map(is_traced_by_jax, given)):
+            return jax.run(arrays, settings)
     return _engine.run(arrays, settings)

@@ -1,4 +1,4 @@
-"""Checks on scalar arguments and on size. Each error names the argument and what would do."""
+"""Checks on scalar arguments, and the limits of this process."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import sys
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
+
+CGROUP = Path("/sys/fs/cgroup")
 
 
 def number(
@@ -44,7 +46,7 @@ def _installed_memory() -> int:
     except (AttributeError, ValueError, OSError):
         return sys.maxsize
     try:
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        return min(memory, int((CGROUP / "memory.max").read_text()))
     except (OSError, ValueError):
         return memory
 
@@ -57,6 +59,26 @@ def memory_limit() -> int:
 
     caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     return min([_installed_memory(), *(cap for cap in caps if cap > 0)])
+
+
+@functools.cache
+def _cpu_quota() -> float:
+    """In cores: a container's limit, under either version of cgroups."""
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        try:
+            quota, period = " ".join((CGROUP / name).read_text() for name in files).split()
+            return float(quota) / float(period) if float(quota) > 0 else math.inf
+        except (OSError, ValueError):
+            continue
+    return math.inf
+
+
+def default_threads() -> int:
+    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    named = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    wanted = int(named) if named.isdecimal() and int(named) else math.inf
+    return math.ceil(min(cores or 1, _cpu_quota(), wanted))
 
 
 def in_units(size: float) -> str:

@@ -1,35 +1,216 @@
-"""One call on arrays that are at hand: arguments → batch → job → backend → result."""
+"""One call on arrays that are at hand: arguments → batch → route → backend → result."""
 
 from __future__ import annotations
 
+import dataclasses
+from typing import Any
+
 import numpy as np
 
-from . import _backends
-from ._arrays import home_of
-from ._batch import make_batch
-from ._call import Arrays, Settings
+from . import _backends, _plan
+from ._inputs.arrays import Array, home_of, module_of, to_numpy
+from ._inputs.batch import Batch, make_batch
+from ._inputs.call import Arrays, Settings
+from ._inputs.operand import Operand
+from ._inputs.transforms import stacked, with_weights_applied, without_gaps
+from ._job import Job
+from ._methods import DIRECT, GRAM
 from ._monitor import Monitor
-from ._outputs import Outputs, check_size
-from ._result import Result, report_failures
+from ._outputs import HANDED_ON, Outputs, check_size
+from ._result import Result, Status, report_failures
+
+
+def prepare(arrays: Arrays, settings: Settings) -> Job:
+    """Checks the call. Its batch still has its penalty and constraints as they were given."""
+    batch = make_batch(*arrays)
+    settings.check_combination(batch)
+    batch = without_gaps(batch, settings.nan_policy == "omit")
+    return settings.job(batch)
+
+
+def transformed(job: Job, settings: Settings) -> Job:
+    batch = stacked(job.batch, job.least_squares or settings.recipe is DIRECT)
+    return (
+        job
+        if batch is job.batch
+        else dataclasses.replace(job, batch=batch, answer_dtype=batch.dtype)
+    )
 
 
 def run(arrays: Arrays, settings: Settings) -> Result:
-    home = home_of(A=arrays.values, b=arrays.b, x0=arrays.x0, damp=arrays.damp, seed=arrays.seed)
+    home = home_of(**arrays._replace(a=arrays.values)._asdict())
     with home.entered():
-        job = settings.job(make_batch(*arrays))
-        check_size(job)
-        home.check_holds(job.batch.dtype)
-        backend, chains = _backends.choose(settings.backend), job.batch.chains
-        outputs = Outputs.empty(job, chains, np if home.device is None else _backends.import_cupy())
-        monitor = Monitor(chains, settings.progress, settings.callback)
+        given = prepare(arrays, settings)
+        check_size(given)
+        home.check_holds(given.batch.dtype)
+        if settings.nan_policy == "raise":
+            _refuse_nan(given.batch)
+        xp = np if home.device is None else _backends.import_cupy()
+        damp, reached = (
+            _choose_damping(given, settings, xp) if settings.chooses_damp else (None, None)
+        )
+        given = given if damp is None else _with_damping(given, damp)
+        monitor = Monitor(given.batch.chains, settings.progress, settings.callback)
         try:
-            if chains:
-                backend.run(job, outputs, monitor)
+            outputs, method, backend = _solve(given, settings, xp, monitor)
         finally:
             monitor.close()
-        result = outputs.result(job, backend.name, home)
-        status = outputs.arrays["status"]
-        # NumPy's any() is slow to start, which shows on tiny systems.
-        if np.count_nonzero(status) if home.device is None else status.any():
-            report_failures(result, settings.on_failure, job.fixed_length)
+        if damp is not None:
+            outputs.arrays["damp"], status = xp.asarray(damp), outputs.arrays["status"]
+            status[(status == 0) & ~xp.asarray(reached)] = int(Status.INFEASIBLE)
+        result = outputs.result(given, method, backend, home)
+        if monitor.saw_failure or damp is not None:
+            report_failures(result, settings.on_failure, given.fixed_length, given.least_squares)
     return result
+
+
+def _refuse_nan(batch: Batch) -> None:
+    for name, shown in (("a", "A"), ("b", "b")):
+        values = batch.operands[name].array
+        if values.size and bool((largest := values.max()) != largest):
+            raise ValueError(
+                f"{shown} holds a NaN, and nan_policy is 'raise'; 'omit' would skip those equations"
+            )
+
+
+def _solve(given: Job, settings: Settings, xp: Any, monitor: Monitor) -> tuple[Outputs, str, str]:
+    """Also returns the names of the first method, and of the backend."""
+    job = transformed(given, settings)
+    if settings.backend == "auto":
+        backend = _backends.best(_plan.prefers_gpu(job, settings, xp is not np))
+    else:
+        backend = _backends.choose(settings.backend)
+    stages, out = _plan.route(job, settings, backend.name), Outputs.empty(job, job.batch.chains, xp)
+    if job.batch.chains:
+        _run_stages(job, stages, backend, out, monitor)
+        if "penalty" in given.batch.operands or (job.batch.constraints and monitor.stop):
+            _measure_given_rows(given, out)
+    if job.batch.dtype.kind == "c" and "lo" in job.batch.operands:
+        out.arrays["x"] = out.arrays["x"].real.copy()
+    return out, stages[0].recipe.public_name, backend.name
+
+
+def _norms(job: Job, x: Array) -> tuple[Array, Array]:
+    from ._backends.array.direct.residuals import residual_norms
+
+    return residual_norms(module_of(x), job, x)
+
+
+def _measure_given_rows(given: Job, out: Outputs) -> None:
+    """The backend's residual covers the penalty's rows too."""
+    r, b = _norms(given, out.arrays["x"])
+    known = out.arrays["status"] != int(Status.NONFINITE_INPUT)
+    out.arrays["residual"][known] = (r / (b + (b == 0)))[known]
+    if given.history:
+        out.end_curves(None)
+
+
+def _with_damping(job: Job, damp: Array) -> Job:
+    operands = {name: v for name, v in job.batch.operands.items() if name != "noise"}
+    operands["damp"] = Operand(damp.reshape(job.batch.shape), 0, damp.dtype)
+    return dataclasses.replace(job, batch=dataclasses.replace(job.batch, operands=operands))
+
+
+def _choose_damping(job: Job, settings: Settings, xp: Any) -> tuple[Array, Array]:
+    """Each chain's damping, and whether it does what was asked."""
+    from . import _damping
+
+    batch, can_factor = job.batch, _plan.can_factor(job)
+    if settings.chooses_damp == "gcv" and not can_factor:
+        raise ValueError(
+            "damp='gcv' needs a factorisation, and A is too large; "
+            "use damp=gpukacz.Discrepancy(norm)"
+        )
+    if not (batch.chains and batch.m and batch.n):
+        return np.zeros(batch.chains), np.ones(batch.chains, bool)
+    if settings.chooses_damp == "gcv":
+        return _damping.cross_validated(job), np.ones(batch.chains, bool)
+    b_norms = _norms(job, np.zeros((batch.chains, batch.n), batch.dtype))[1]
+
+    def residuals(damp: Array, chosen: Array) -> Array:
+        trial = _with_damping(job, damp)
+        trial.batch, trial.history = trial.batch.select(chosen, False), False
+        out = _solve(trial, settings, xp, Monitor(0, False, None))[0]
+        return to_numpy(out.arrays["residual"]) * (b_norms + (b_norms == 0))[chosen]
+
+    levels = np.broadcast_to(to_numpy(batch.operands["noise"].array), batch.shape).astype(float)
+    return _damping.for_discrepancy(job, levels.ravel(), residuals, can_factor)
+
+
+def _run_stages(
+    job: Job, stages: list[_plan.Stage], backend: _backends.Backend, out: Outputs, monitor: Monitor
+) -> None:
+    status = out.arrays["status"]
+    for index, stage in enumerate(stages):
+        chosen: Array = None
+        if index:
+            if not monitor.saw_failure and Status.CONVERGED not in stage.takes:
+                break
+            chosen = _chains_with(status, stage.takes)
+            if not chosen.size:
+                continue
+        monitor.open_stage(
+            job.batch.chains if chosen is None else len(chosen), index + 1 == len(stages)
+        )
+        _run_stage(job, stage, backend, out, monitor, chosen)
+    if monitor.stop and len(chosen := _chains_with(status, (HANDED_ON,))):
+        # Sweeps that are told to stop give the starting point with its true residual.
+        monitor.open_stage(len(chosen), True)
+        _run_stage(job, _plan.Stage(_plan.sweeps_for(job)), backend, out, monitor, chosen)
+        status[module_of(status).asarray(chosen)] = int(Status.STOPPED)
+    monitor.finish()
+
+
+def _chains_with(status: Array, wanted: tuple[int, ...]) -> Array:
+    status = to_numpy(status)
+    return np.flatnonzero(status == wanted[0] if len(wanted) == 1 else np.isin(status, wanted))
+
+
+def _run_stage(
+    job: Job,
+    stage: _plan.Stage,
+    backend: _backends.Backend,
+    out: Outputs,
+    monitor: Monitor,
+    chosen: Array | None,
+) -> None:
+    """Runs the `chosen` chains, or all, and enters what it finds in `out`."""
+    run = backend.run_in_arrays if stage.in_arrays else backend.run
+    job.recipe = stage.recipe
+    if chosen is None and not stage.in_double and stage.max_sweeps is None:
+        own, part = job, out
+    else:
+        own = dataclasses.replace(job, batch=job.batch.select(chosen, stage.in_double))
+        own.max_sweeps = job.max_sweeps if stage.max_sweeps is None else stage.max_sweeps
+        if stage.sample_step:
+            own.batch = own.batch.starting_from(
+                _fit_to_sample(job, stage.sample_step, backend, out)
+            )
+        own.history = job.history and chosen is None and not stage.in_double
+        fresh = chosen is not None or stage.in_double
+        part = Outputs.empty(own, own.batch.chains, module_of(out.arrays["x"])) if fresh else out
+    if not stage.recipe.is_direct and "weights" in own.batch.operands:
+        own = dataclasses.replace(own, batch=with_weights_applied(own.batch))
+    run(own, part, monitor)
+    if chosen is not None:
+        out.merge(chosen, part, keeps_better=not job.least_squares)
+    elif part is not out:
+        out.put(0, part)
+    if job.history and (stage.recipe.is_direct or chosen is not None):
+        out.end_curves(chosen)
+
+
+def _fit_to_sample(job: Job, step: int, backend: _backends.Backend, out: Outputs) -> Array:
+    """A start for each chain, in the place of its x. It is 0 unless the sample has full rank."""
+    sample = dataclasses.replace(
+        job, batch=job.batch.sample(step), recipe=GRAM, least_squares=True, default_rtol=True
+    )
+    run = (
+        backend.run_in_arrays
+        if _plan.sampling_stage(sample, backend.name).in_arrays
+        else backend.run
+    )
+    run(sample, out, silent := Monitor(0, False, None))
+    if silent.saw_failure:
+        out.arrays["x"][out.arrays["status"] != 0] = 0
+    return out.arrays["x"]

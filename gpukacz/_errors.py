@@ -5,10 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from ._result import Result
+from typing import Any
 
 
 class ConvergenceWarning(UserWarning):
@@ -16,9 +13,9 @@ class ConvergenceWarning(UserWarning):
 
 
 class ConvergenceError(RuntimeError):
-    """Raised instead of the warning under `on_failure="raise"`. `result` has every chain."""
+    """Raised instead of the warning under `on_failure="raise"`. `result` is the Result."""
 
-    def __init__(self, message: str, result: Result | None = None) -> None:
+    def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
 

@@ -1,66 +1,121 @@
-"""A batch together with how to solve it: all that a backend is given."""
+"""A batch together with one method to run on it: all that a backend is given."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from ._batch import Batch
-from ._methods import Recipe
+import numpy as np
 
-HISTORY_BYTES = 512 << 20  # for one chain's search directions
+from ._inputs.batch import Batch
+from ._methods import ORDERS, Recipe
+
 SHALLOW_DEPTH = 8
 
 
 def padded(length: int) -> int:
-    """The length rounded up to whole SIMD packs, as in kernels/numbers.h."""
+    """The length rounded up to whole SIMD packs, as in kernels/base/numbers.h."""
     return (length + 15) & ~15
+
+
+class Search(NamedTuple):
+    """How a chain sweeps. This depends on its own shape and never on the batch."""
+
+    length: int  # entries in a search direction
+    depth: int  # directions kept
+    segment: int  # steps between searches, at first
+    short_sweeps: int  # for how many sweeps; later a segment is a whole sweep
+    patience: int  # sweeps without progress that are always tolerated
+
+
+@functools.lru_cache(64)
+def _search(
+    recipe: Recipe,
+    m: int,
+    n: int,
+    stored: int,
+    sparse: bool,
+    damped: bool,
+    dtype: np.dtype[Any],
+    room: int,
+) -> Search:
+    length = padded(n) + damped * padded(m)
+    if recipe.sweeps_columns:
+        length = padded(m) + (1 + damped) * padded(n)
+    # Complex vectors are searched as real ones of twice the length.
+    rank = (min(m, n) if not damped else n if recipe.sweeps_columns else m) * (
+        2 if dtype.kind == "c" else 1
+    )
+    depth = recipe.depth if recipe.traits.searches else 0
+    if depth is None:
+        depth = room // max(1, length * dtype.itemsize)
+        if depth < rank:
+            # Short of full depth there is no finite end to aim for, so the search may not cost
+            # more than a few sweeps.
+            depth = min(depth, 4 * stored // length)
+        depth = max(depth, SHALLOW_DEPTH)
+    depth, segment, short_sweeps = min(depth, max(rank, 1)), max(n, 32), 8
+    if depth >= rank and not sparse and m:
+        # With every direction kept, the search ends however short its segments. Those cost a sparse
+        # matrix more in searching than they save in steps.
+        short_sweeps = max(8, 3 * rank * segment // (2 * m))
+    return Search(length, depth, segment, short_sweeps, 100 + recipe.traits.patience * rank)
 
 
 @dataclass(slots=True)
 class Job:
-    """The settings depend on one system's shape and never on the batch, so answers do not."""
-
     batch: Batch
     recipe: Recipe
+    least_squares: bool  # the call is lstsq, not solve
+    answer_dtype: np.dtype[Any]  # the caller's, though the batch may have been widened
     rtol: float
     default_rtol: bool
     atol: float
+    rcond: float
     max_sweeps: float
     check_every: float  # 0 lets the solver decide
     history: bool
     threads: int | None
-    searched: int = field(init=False)  # entries in a search direction
-    depth: int = field(init=False)
-    segment: int = field(init=False)
-    short_sweeps: int = field(init=False)
-    patience: int = field(init=False)
-
-    def __post_init__(self) -> None:
-        batch, depth = self.batch, self.recipe.depth
-        m, n = batch.m, batch.n
-        damped = "damp" in batch.operands
-        self.searched = padded(n) + (padded(m) + damped * padded(n) if self.least_squares else 0)
-        # Complex vectors are searched as real ones of twice the length.
-        rank = (n if damped else min(m, n)) * (2 if batch.dtype.kind == "c" else 1)
-        if depth is None:
-            depth = HISTORY_BYTES // max(1, self.searched * batch.dtype.itemsize)
-            if depth < rank:
-                # Short of full depth there is no finite end to aim for, so the search may not
-                # cost more than a few sweeps.
-                depth = min(depth, 4 * batch.stored // self.searched)
-            depth = max(depth, SHALLOW_DEPTH)
-        self.depth = min(depth, max(rank, 1))
-        self.segment, self.short_sweeps = max(n, 32), 8
-        if self.depth >= rank and batch.pattern is None and m:
-            # A full history ends the search however short its segments are. They cost a sparse
-            # matrix more in searching than they save in steps.
-            self.short_sweeps = max(8, 3 * rank * self.segment // (2 * m))
-        self.patience = 100 + self.recipe.patience * rank
+    uncertainty: str | None = None
+    direction_bytes: int = 512 << 20  # for one chain's search
 
     @property
-    def least_squares(self) -> bool:
-        return self.recipe.name == "lstsq"
+    def search(self) -> Search:
+        batch = self.batch
+        sparse, damped = batch.pattern is not None, "damp" in batch.operands
+        return _search(
+            self.recipe,
+            batch.m,
+            batch.n,
+            batch.stored,
+            sparse,
+            damped,
+            batch.dtype,
+            self.direction_bytes,
+        )
+
+    @property
+    def single(self) -> bool:
+        return self.answer_dtype.char in "fF"
+
+    @property
+    def answer_eps(self) -> float:
+        return 2.0**-23 if self.single else 2.0**-52
 
     @property
     def fixed_length(self) -> bool:
-        return self.rtol == 0 and self.atol == 0
+        return self.rtol == 0 and self.atol == 0 and "atols" not in self.batch.operands
+
+    @property
+    def shares_row_order(self) -> bool:
+        """Whether several chains run plain projections, and all visit the same rows."""
+        operands, recipe = self.batch.operands, self.recipe
+        if self.batch.chains < 2 or not recipe.traits.projects or operands["seed"].count > 1:
+            return False
+        is_weighted = recipe.options.get("order_kind") == ORDERS.index("weighted")
+        return not (is_weighted and "damp" in operands and operands["damp"].count > 1)
+
+    @property
+    def is_damped_solve(self) -> bool:
+        return not self.least_squares and "damp" in self.batch.operands

@@ -1,58 +1,101 @@
-"""The methods' options, and what each method asks of a backend."""
+"""The methods' options classes, and the list of their names."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import functools
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 from ._checks import choice, number
+from ._headers import Traits, traits
 
-ORDERS = ("weighted", "uniform", "shuffle", "cyclic")  # as in kernels/order.h
+ORDERS = ("weighted", "uniform", "shuffle", "cyclic")  # as in kernels/base/order.h
 
 
-class Recipe(NamedTuple):
-    """A method as the backends see it. Its header in kernels/methods lists the same needs."""
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A method as the backends see it. `file` names its header, and its module of array code."""
 
     name: str
-    options: tuple[float, float] = (0.0, 0.0)
-    vectors: int = 0  # of length n
-    memory: int = 0  # vectors of length m
-    cold: bool = False  # one more, which few chains need
-    depth: int | None = 0  # of the search history; None lets it deepen
-    projects: bool = False  # chains that share A can run side by side
-    moves_all: bool = False  # a step changes every entry of x, however sparse its row
-    patience: int = 0  # sweeps without progress to tolerate, for each dimension
+    file: str = ""
+    traits: Traits = field(default_factory=Traits)
+    options: dict[str, float] = field(default_factory=dict)  # in the order of the header's Options
+    depth: int | None = None  # the most directions for a search to keep; None leaves it open
+    rows_in_step: int = 1
+    sweeps_columns: bool = False
+    is_direct: bool = False
 
-    @property
+    @functools.cached_property
     def kernel(self) -> str:
         return self.name.replace("-", "_")
 
+    @property
+    def public_name(self) -> str:
+        return "direct" if self.is_direct else "gk" if self.sweeps_columns else self.name
 
-LSTSQ = Recipe("lstsq", vectors=8, depth=None, projects=True, patience=2)
+
+COLUMN_SWEEPS = Recipe("lstsq", traits=traits("sweeps/lstsq/columns.h"), sweeps_columns=True)
+# The direct route as a whole, and its stages.
+DIRECT, GRAM, HOUSEHOLDER, EXTENDED, LAPACK = (
+    Recipe(name, is_direct=True) for name in ("direct", "gram", "householder", "extended", "lapack")
+)
+
+
+class Method:
+    """An options class. Each field of its header's `Options` is an attribute of the same name,
+    or of that name after an underscore."""
+
+    _file: ClassVar[str]  # kernels/sweeps/methods/{_file}.h
+
+    @property
+    def _name(self) -> str:
+        return self._file
+
+    @property
+    def _depth(self) -> int | None:
+        return None
+
+    @property
+    def _rows_in_step(self) -> int:
+        return 1
+
+
+@functools.lru_cache(64)
+def recipe_of(method: Method) -> Recipe:
+    declared = traits(f"sweeps/methods/{method._file}.h")
+    options = {
+        name: float(getattr(method, name if hasattr(method, name) else f"_{name}"))
+        for name in declared.options
+    }
+    return Recipe(
+        method._name, method._file, declared, options, method._depth, method._rows_in_step
+    )
 
 
 @dataclass(frozen=True)
-class GK:
-    """Shuffled sweeps with a search over their history: the default.
+class GK(Method):
+    """Shuffled sweeps with the search of Gearhart and Koshy over their directions.
 
     `depth` is how many directions the search keeps. None deepens it as the solve goes on.
     """
 
+    _file = "gk"
     depth: int | None = None
 
     def __post_init__(self) -> None:
         if self.depth is not None:
             number("depth", self.depth, positive=True, whole=True)
 
-    def _recipe(self) -> Recipe:
-        depth = None if self.depth is None else int(self.depth)
-        return Recipe("gk", vectors=2, cold=True, depth=depth, projects=True, patience=2)
+    @property
+    def _depth(self) -> int | None:
+        return None if self.depth is None else int(self.depth)
 
 
 @dataclass(frozen=True)
-class RK:
+class RK(Method):
     """Randomized Kaczmarz. `order` is "weighted", "uniform", "shuffle" or "cyclic"."""
 
+    _file = "rk"
     order: str = "weighted"
     relax: float = 1.0
 
@@ -60,28 +103,27 @@ class RK:
         choice("order", self.order, ORDERS)
         number("relax", self.relax, positive=True, below=2)
 
-    def _recipe(self) -> Recipe:
-        return Recipe("rk", (ORDERS.index(self.order), self.relax), projects=True)
+    @property
+    def _order_kind(self) -> int:
+        return ORDERS.index(self.order)
 
 
 @dataclass(frozen=True)
-class SAG:
+class SAG(Method):
     """The stochastic average gradient, with step size `step` / (mean squared row norm)."""
 
+    _file = "sag"
     step: float = 0.5
 
     def __post_init__(self) -> None:
         number("step", self.step, positive=True)
 
-    def _recipe(self) -> Recipe:
-        # Near its largest stable step, the residual swings for long before it shows a trend.
-        return Recipe("sag", (self.step, 0), vectors=2, memory=1, moves_all=True, patience=10)
-
 
 @dataclass(frozen=True)
-class SAGRK:
+class SAGRK(Method):
     """A SAG step, then a projection. `relaxed=True` is "sag-rk2", which saves a dot product."""
 
+    _file = "sag"
     step: float = 1.0
     relaxed: bool = False
 
@@ -90,18 +132,19 @@ class SAGRK:
         if self.relaxed not in (True, False):
             raise TypeError(f"relaxed must be True or False, got {self.relaxed!r}")
 
-    def _recipe(self) -> Recipe:
-        name = "sag-rk2" if self.relaxed else "sag-rk"
-        return Recipe(name, (self.step, 0), vectors=2, memory=1, moves_all=True)
+    @property
+    def _name(self) -> str:
+        return "sag-rk2" if self.relaxed else "sag-rk"
 
 
 @dataclass(frozen=True)
-class APK:
+class APK(Method):
     """Kaczmarz with a diagonal preconditioner, refitted after every `interval` sweeps.
 
     `alpha` pulls the fit towards the identity. A wide system does not get its minimum-norm answer.
     """
 
+    _file = "apk"
     alpha: float = 0.1
     interval: int = 10
 
@@ -109,17 +152,15 @@ class APK:
         number("alpha", self.alpha, positive=True)
         number("interval", self.interval, positive=True, below=2**30, whole=True)
 
-    def _recipe(self) -> Recipe:
-        return Recipe("apk", (self.alpha, self.interval), vectors=4, memory=3)
-
 
 @dataclass(frozen=True)
-class AdaGrad:
+class AdaGrad(Method):
     """Kaczmarz preconditioned by `lambda0` + 1 / (`zeta` + the root of the summed gradients²).
 
     A wide system does not get its minimum-norm answer.
     """
 
+    _file = "adagrad"
     lambda0: float = 0.2
     zeta: float = 1e-8
 
@@ -127,30 +168,67 @@ class AdaGrad:
         number("lambda0", self.lambda0)
         number("zeta", self.zeta, positive=True)
 
-    def _recipe(self) -> Recipe:
-        return Recipe("adagrad", (self.lambda0, self.zeta), vectors=2)
-
 
 @dataclass(frozen=True)
-class ARK:
+class ARK(Method):
     """Kaczmarz with Nesterov's acceleration.
 
     `lambda_min` is the least non-zero eigenvalue of AᴴA once A's rows have unit norm. None
     estimates it from 15 plain sweeps.
     """
 
+    _file = "ark"
     lambda_min: float | None = None
 
     def __post_init__(self) -> None:
         if self.lambda_min is not None:
             number("lambda_min", self.lambda_min)
 
-    def _recipe(self) -> Recipe:
-        known = -1 if self.lambda_min is None else self.lambda_min
-        return Recipe("ark", (known, 0), vectors=2, moves_all=True)
+    @property
+    def _known_lambda(self) -> float:
+        return -1 if self.lambda_min is None else self.lambda_min
 
 
-Method = GK | RK | SAG | SAGRK | APK | AdaGrad | ARK
+@dataclass(frozen=True)
+class Greedy(Method):
+    """Each step projects onto the farthest of `sample` random rows. With m, it is Motzkin's."""
+
+    _file = "greedy"
+    sample: int = 8
+
+    def __post_init__(self) -> None:
+        number("sample", self.sample, positive=True, whole=True)
+
+    @property
+    def _rows_in_step(self) -> int:
+        return int(self.sample) + 1
+
+
+@dataclass(frozen=True)
+class Quantile(Method):
+    """Skips the rows whose distance is above the q-quantile, and converges on the others.
+
+    `q` must be below the share of the equations that are right.
+    """
+
+    _file = "quantile"
+    q: float = 0.7
+
+    def __post_init__(self) -> None:
+        number("q", self.q, positive=True, below=1)
+
+
+@dataclass(frozen=True)
+class Bregman(Method):
+    """Tends to the solution of least `l1` ‖x‖₁ + ‖x‖² / 2, which is sparse if `l1` is several times
+    the size of its entries."""
+
+    _file = "bregman"
+    l1: float = 1.0
+
+    def __post_init__(self) -> None:
+        number("l1", self.l1)
+
 
 BY_NAME: dict[str, Method] = {
     "gk": GK(),
@@ -161,25 +239,39 @@ BY_NAME: dict[str, Method] = {
     "apk": APK(),
     "adagrad": AdaGrad(),
     "ark": ARK(),
+    "greedy": Greedy(),
+    "quantile": Quantile(),
+    "bregman": Bregman(),
 }
 
 
-def recipe_for(method: str | Method, bounded: bool) -> Recipe:
+def least_squares_recipe(method: str) -> Recipe | None:
+    recipes = {"auto": None, "direct": DIRECT, "gk": COLUMN_SWEEPS}
+    return recipes[choice("method", method, recipes)]
+
+
+def recipe_for(method: str | Method, bounded: bool, damped: bool) -> Recipe | None:
+    """For `solve`. None stands for "auto"."""
     if isinstance(method, str):
         if method == "auto":
-            method = "rk" if bounded else "gk"
-        if method not in BY_NAME:
-            choice("method", method, ("auto", *BY_NAME))
+            return None
+        choice("method", method, ("auto", "direct", *BY_NAME))
+        if method == "direct" and damped:
+            raise ValueError("damp in solve means damped row sweeps; to factor, use gpukacz.lstsq")
+        if method == "direct":
+            return DIRECT
         method = BY_NAME[method]
     elif not isinstance(method, Method):
         raise TypeError(
             f"method must be a name ({', '.join(map(repr, BY_NAME))}) or an options object such "
             f"as gpukacz.RK(order='shuffle'); got {method!r}"
         )
-    recipe = method._recipe()
-    if bounded and recipe.name != "rk":
-        raise ValueError(
-            f"bounds in solve need method 'rk' or 'auto', got {recipe.name!r}; "
-            "for the true bounded minimiser use gpukacz.lstsq"
-        )
+    recipe = recipe_of(method)
+    for name, given in {"bounds": bounded, "damp": damped}.items():
+        if given and not getattr(recipe.traits, f"takes_{name}"):
+            able = [k for k, v in BY_NAME.items() if getattr(recipe_of(v).traits, f"takes_{name}")]
+            raise ValueError(
+                f"{name} in solve needs method {' or '.join(map(repr, [*able, 'auto']))}, got "
+                f"{recipe.name!r}; for the true minimiser use gpukacz.lstsq"
+            )
     return recipe

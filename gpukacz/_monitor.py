@@ -21,23 +21,39 @@ class Progress:
 class Monitor:
     def __init__(self, total: int, bar: bool, callback: Callable[[Progress], Any] | None) -> None:
         self.total, self.callback = total, callback
-        self.stop = False
-        self._finished = self._steps = 0
+        self.stop = self.saw_failure = False
+        self._finished = self._steps = 0  # before the current chunk
+        self._shown = 0, 0
+        self._is_last = True
         self._started = time.perf_counter()
         self._bar = _open_bar(total) if bar else None
 
-    def launched(self, finished: int, steps: int) -> None:
+    def open_stage(self, chains: int, is_last: bool) -> None:
+        """Before the last stage, a chain that does not converge is not finished yet."""
+        self._finished, self._is_last = self.total - chains, is_last
+
+    def launched(self, finished: int, steps: int, unconverged: int = 0) -> None:
         """Report what the current chunk has done so far."""
-        finished, steps = self._finished + finished, self._steps + steps
+        finished += self._finished - (0 if self._is_last else unconverged)
+        self._shown = max(finished, self._shown[0]), self._steps + steps
+        self.poll()
+
+    def poll(self) -> None:
         if self._bar is not None:
-            self._bar.update(self._bar.task_ids[0], completed=finished, steps=steps)
+            self._bar.update(self._bar.task_ids[0], completed=self._shown[0], steps=self._shown[1])
         if self.callback is not None and not self.stop:
-            seconds = time.perf_counter() - self._started
+            (finished, steps), seconds = self._shown, time.perf_counter() - self._started
             self.stop = bool(self.callback(Progress(finished, self.total, steps, seconds)))
 
-    def chunk_done(self, chains: int, steps: int) -> None:
-        self._finished += chains
+    def chunk_done(self, chains: int, steps: int, unconverged: int) -> None:
+        self._finished += chains - (0 if self._is_last else unconverged)
         self._steps += steps
+        self.saw_failure |= unconverged > 0
+
+    def finish(self) -> None:
+        if self._shown[0] < self.total:
+            self._shown = self.total, self._steps
+            self.poll()
 
     def close(self) -> None:
         if self._bar is not None:

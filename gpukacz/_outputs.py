@@ -8,13 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, Home, module_of, on_device
 from ._checks import fits_in_memory
+from ._headers import constant
+from ._inputs.arrays import Array, Home, converted, module_of, on_device
 from ._job import Job
 from ._result import History, Result
 
-DENSE_CURVE_POINTS = 512  # as in kernels/system.h
-PER_CHAIN = {"status": np.int32, "residual": np.float64, "sweeps": np.float64, "steps": np.int64}
+DENSE_CURVE_POINTS = constant("kDenseCurvePoints")
+HANDED_ON = -1  # a status that never reaches the caller: a later stage takes the chain
+PER_CHAIN = {
+    "status": np.int32,
+    "residual": np.float64,
+    "sweeps": np.float64,
+    "steps": np.int64,
+    "rank": np.int32,
+    "condition": np.float64,
+}
+_UNCERTAINTY = ("standard_errors", "covariance")
 
 
 def curve_capacity(job: Job) -> int:
@@ -24,11 +34,12 @@ def curve_capacity(job: Job) -> int:
     if job.check_every:
         return int(job.max_sweeps / job.check_every) + 32
     thinned = DENSE_CURVE_POINTS * (1.6 + math.log(max(1, job.max_sweeps / DENSE_CURVE_POINTS)))
-    return int(min(job.max_sweeps, thinned)) + 2
+    return int(min(job.max_sweeps, thinned)) + 3
 
 
 def bytes_per_chain(job: Job) -> int:
-    return job.batch.n * job.batch.dtype.itemsize + 40 + 16 * curve_capacity(job)
+    vectors = 1 + bool(job.uncertainty) + job.batch.n * (job.uncertainty == "covariance")
+    return vectors * job.batch.n * job.batch.dtype.itemsize + 48 + 16 * curve_capacity(job)
 
 
 def check_size(job: Job) -> None:
@@ -48,11 +59,58 @@ class Outputs:
     @classmethod
     def empty(cls, job: Job, chains: int, xp: Any) -> Outputs:
         arrays = {name: xp.empty(chains, dtype) for name, dtype in PER_CHAIN.items()}
+        arrays["steps"] = xp.zeros(chains, "int64")  # the direct route leaves it so
         arrays["x"] = xp.empty((chains, job.batch.n), job.batch.dtype)
+        if job.uncertainty:
+            n, dtype = job.batch.n, job.batch.dtype
+            arrays["standard_errors"] = xp.full((chains, n), np.nan, np.finfo(dtype).dtype)
+            if job.uncertainty == "covariance":
+                arrays["covariance"] = xp.full((chains, n, n), np.nan, dtype)
         if job.history:
             arrays["curve"] = xp.empty((curve_capacity(job), chains, 2), "float64")
             arrays["curve_length"] = xp.zeros(chains, "int64")
         return cls(arrays)
+
+    @classmethod
+    def handed_on(cls, job: Job, chains: int, xp: Any) -> Outputs:
+        out = cls.empty(job, chains, xp)
+        untouched = {"status": HANDED_ON, "residual": np.inf, "rank": -1, "condition": np.nan}
+        untouched |= dict.fromkeys(_UNCERTAINTY, np.nan)
+        for name, array in out.arrays.items():
+            array[...] = untouched.get(name, 0)
+        return out
+
+    def merge(self, chosen: Array, part: Outputs, keeps_better: bool) -> None:
+        """Enter a later stage's results for the `chosen` chains, whose work adds up.
+
+        With `keeps_better`, a chain that still fails keeps the x of the smaller residual.
+        """
+        own, new = self.arrays, part.arrays
+        xp = module_of(own["x"])
+        every = slice(None) if len(chosen) == len(own["x"]) else xp.asarray(chosen)
+        own["sweeps"][every] += new["sweeps"]
+        own["steps"][every] += new["steps"]
+        for name in own.keys() & {"status", "rank", "condition", *_UNCERTAINTY}:
+            own[name][every] = converted(new[name], own[name].dtype)
+        taken = new["status"] != HANDED_ON
+        if keeps_better:
+            taken &= (new["status"] == 0) | ~(own["residual"][every] < new["residual"])
+        if not bool(taken.all()):
+            every, new = xp.asarray(chosen)[taken], {k: new[k][taken] for k in ("x", "residual")}
+        own["x"][every] = converted(new["x"], own["x"].dtype)
+        own["residual"][every] = new["residual"]
+
+    def end_curves(self, chosen: Array | None) -> None:
+        """Add a point for the x that a chain now has, unless it is handed on."""
+        arrays, xp = self.arrays, module_of(self.arrays["x"])
+        chains = xp.arange(len(arrays["x"])) if chosen is None else xp.asarray(chosen)
+        chains = chains[arrays["status"][chains] != HANDED_ON]
+        point = xp.minimum(arrays["curve_length"][chains], len(arrays["curve"]) - 1)
+        for k, name in enumerate(("sweeps", "residual")):
+            arrays["curve"][..., k][point, chains] = xp.fmin(
+                arrays[name][chains], np.finfo(float).max
+            )
+        arrays["curve_length"][chains] = point + 1
 
     def put(self, start: int, part: Outputs) -> None:
         """Copy in a chunk that was solved elsewhere, on the host or on a device."""
@@ -63,26 +121,27 @@ class Outputs:
                 values = values[: int(part.arrays["curve_length"].max())]
                 own[: len(values), start:stop] = _moved(values, own)
             else:
-                own[start:stop] = _moved(values, own)
+                own[start:stop] = _moved(converted(values, own.dtype), own)
 
-    def result(self, job: Job, backend: str, home: Home) -> Result:
-        arrays, shape = self.arrays, job.batch.shape
+    def result(self, job: Job, method: str, backend: str, home: Home) -> Result:
+        arrays, shape, wrap = self.arrays, job.batch.shape, home.wrap
 
         def shaped(array: Array) -> Any:
-            return home.wrap(array.reshape(shape + array.shape[1:]))
+            return wrap(array.reshape(shape + array.shape[1:]))
 
-        # Going through `shaped` for these too costs a tiny call 3% more.
-        status, wrap = arrays["status"], home.wrap
+        def optional(name: str) -> Any:
+            return shaped(arrays[name]) if name in arrays else None
+
         return Result(
-            shaped(arrays["x"]),
-            wrap(status.reshape(shape)),
-            wrap((status == 0).reshape(shape)),
-            wrap(arrays["residual"].reshape(shape)),
-            wrap(arrays["sweeps"].reshape(shape)),
-            wrap(arrays["steps"].reshape(shape)),
-            job.recipe.name,
-            backend,
-            self._history(shaped) if job.history else None,
+            x=shaped(arrays["x"]),
+            converged=shaped(arrays["status"] == 0),
+            method=method,
+            backend=backend,
+            stderr=optional("standard_errors"),
+            covariance=optional("covariance"),
+            damp=optional("damp"),
+            history=self._history(shaped) if job.history else None,
+            **{name: wrap(arrays[name].reshape(shape)) for name in PER_CHAIN},
         )
 
     def _history(self, shaped: Callable[[Array], Any]) -> History:

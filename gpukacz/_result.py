@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import is_lazy, to_numpy
 from ._errors import ConvergenceError, ConvergenceWarning, warn_caller
+from ._inputs.arrays import is_lazy, to_numpy, unlabelled
 
 
 class Status(enum.IntEnum):
@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     DIVERGED = 3
     NONFINITE_INPUT = 4
     STOPPED = 5
+    INFEASIBLE = 6
 
     @property
     def advice(self) -> str:
@@ -38,10 +39,12 @@ _ADVICE = {
     Status.DIVERGED: "use a smaller step, or the default method",
     Status.NONFINITE_INPUT: "A, b or x0 holds a NaN or an infinity",
     Status.STOPPED: "the callback ended the run",
+    Status.INFEASIBLE: "no x meets the equality and the bounds, or no damping gives that residual",
 }
 _LSTSQ_ADVICE = {
+    Status.NONFINITE_INPUT: "A, b or x0 holds a NaN or an infinity; nan_policy='omit' skips NaN",
     Status.MAX_SWEEPS: "raise max_sweeps, loosen rtol or add damp",
-    Status.STALLED: _AT_LIMIT,
+    Status.STALLED: f"the data does not determine x to the promised digits, or {_AT_LIMIT}",
     Status.DIVERGED: "the data or damp is out of the range of this precision",
 }
 
@@ -64,6 +67,8 @@ class Result:
     """`x` has shape (..., n); the other arrays have one entry for each chain, shape (...).
 
     `residual` is ‖b − Ax‖ / ‖b‖ for the returned x, computed from all of A (‖b − Ax‖ if b = 0).
+    `rank` and `condition` describe a chain that was factored; for the others they are -1 and NaN.
+    `stderr` (..., n), `covariance` (..., n, n) and a chosen `damp` are None unless asked for.
     """
 
     x: Any
@@ -75,15 +80,24 @@ class Result:
     method: str
     backend: str
     history: History | None = None
+    rank: Any = None
+    condition: Any = None
+    stderr: Any = None
+    covariance: Any = None
+    damp: Any = None
+
+    @property
+    def _is_lazy(self) -> bool:
+        return is_lazy(unlabelled(self.x))
 
     def compute(self, **options: Any) -> Result:
         """Solve a lazy result from Dask arrays, each chunk once. Any other is returned as it is."""
-        return sys.modules["dask"].compute(self, **options)[0] if is_lazy(self.x) else self
+        return sys.modules["dask"].compute(self, **options)[0] if self._is_lazy else self
 
     def __repr__(self) -> str:
         shape = tuple(self.x.shape)
-        if is_lazy(self.x):
-            return f"Result({self.x.npartitions} lazy chunks; x {shape} {self.x.dtype})"
+        if self._is_lazy:
+            return f"Result({unlabelled(self.x).npartitions} lazy chunks; x {shape} {self.x.dtype})"
         counts = ", ".join(f"{n} {status.name}" for status, n in status_counts(self).items())
         text = f"Result({counts or 'no chains'}; x {shape} {self.x.dtype}"
         if math.prod(shape[:-1]):
@@ -99,7 +113,10 @@ def status_counts(result: Result) -> dict[Status, int]:
 
 
 def failure_report(
-    result: Result, expected: tuple[Status, ...] = (), fixed_length: bool = False
+    result: Result,
+    least_squares: bool,
+    expected: tuple[Status, ...] = (),
+    fixed_length: bool = False,
 ) -> str | None:
     """Counts and advice for the chains that failed, or None if none did."""
     counts = status_counts(result)
@@ -107,15 +124,17 @@ def failure_report(
     failed = {s: n for s, n in counts.items() if s != Status.CONVERGED and s not in expected}
     if not failed:
         return None
-    advice = _ADVICE | _LSTSQ_ADVICE if result.method == "lstsq" else _ADVICE
+    advice = _ADVICE | _LSTSQ_ADVICE if least_squares else _ADVICE
     causes = "; ".join(f"{n} {status.name} ({advice[status]})" for status, n in failed.items())
     return f"{sum(failed.values())} of {sum(counts.values())} chains did not converge: {causes}"
 
 
-def report_failures(result: Result, on_failure: str, fixed_length: bool) -> None:
+def report_failures(
+    result: Result, on_failure: str, fixed_length: bool, least_squares: bool
+) -> None:
     if on_failure == "ignore":
         return
-    if message := failure_report(result, fixed_length=fixed_length):
+    if message := failure_report(result, least_squares, fixed_length=fixed_length):
         if on_failure == "raise":
             raise ConvergenceError(message, result)
         warn_caller(message, ConvergenceWarning)

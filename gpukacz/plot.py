@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import to_numpy
+from ._inputs.arrays import to_numpy
 from ._result import Result
 
 try:
@@ -35,7 +35,7 @@ def convergence(results: Result | Mapping[str, Result], ax: Any = None) -> Any:
         logs = np.log10(np.maximum(residual, 1e-18))
         curves = [np.interp(grid, *curve) for curve in zip(sweeps, logs, strict=True)]
         low, median, high = 10 ** np.nanpercentile(curves, [10, 50, 90], axis=0)
-        (line,) = ax.semilogy(grid, median, label=label)
+        (line,) = ax.semilogy(grid, median, label=label.replace("$", r"\$"))
         ax.fill_between(grid, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.set(xlabel="sweeps", ylabel="‖b − Ax‖ / ‖b‖")
     ax.legend()

@@ -1,7 +1,8 @@
-"""Seeded, batched test problems: the two families of Ma's paper."""
+"""Seeded, batched test problems: the two families of Ma's paper, and a CT scan."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ from . import _checks
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike, DTypeLike, NDArray
+    from scipy.sparse import csr_array
 
-__all__ = ["Problem", "gaussian", "power_law", "scaled_condition_number"]
+__all__ = ["Problem", "gaussian", "parallel_beam", "power_law", "scaled_condition_number"]
 
 
 class Problem(NamedTuple):
@@ -51,6 +53,51 @@ def power_law(
     rng = np.random.default_rng(seed)
     u, _, vh = np.linalg.svd(_normal(rng, _shape(batch, m, n), dtype), full_matrices=False)
     return _complete(((u * values) @ vh).astype(dtype), rng, noise)
+
+
+def parallel_beam(
+    size: int, angles: int | ArrayLike, rays: int | ArrayLike | None = None
+) -> csr_array:
+    """The float32 matrix of a CT scan, with a row for each ray of each view in turn.
+
+    Its columns are the pixels of a size × size image, row by row from the top. Each ray is
+    interpolated linearly between them (Joseph's method), as by ASTRA's "linear" projector.
+
+    Args:
+        angles: in radians, or how many to spread evenly over half a turn.
+        rays: their distances from the image's centre in pixels, or how many to space one pixel
+            apart. By default they cover the image at every angle.
+    """
+    from scipy import sparse
+
+    size = int(_checks.number("size", size, positive=True, whole=True))
+    covering = size + 2 * int(np.ceil(size * (2**0.5 - 1) / 2))
+    turns = _samples("angles", angles, lambda k: np.pi * np.arange(k) / k)
+    offsets = _samples(
+        "rays", covering if rays is None else rays, lambda k: np.arange(k) - (k - 1) / 2
+    )
+    _checks.fits_in_memory("the matrix", 32 * size * len(turns) * len(offsets), "use fewer rays")
+    middle, lines, views = (size - 1) / 2, np.arange(size), []
+    for cos, sin in zip(np.cos(turns), -np.sin(turns), strict=True):
+        steep = abs(cos) >= abs(sin)
+        across, along = (cos, sin) if steep else (sin, cos)
+        crossing = (offsets[:, None] - along * (lines - middle)) / across + middle
+        near = np.floor(crossing).astype(int)[..., None] + np.arange(2)
+        weights = (1 - np.abs(near - crossing[..., None])) / abs(across)
+        ray, line, _ = inside = np.nonzero((near >= 0) & (near < size) & (weights > 0))
+        pixels = line * size + near[inside] if steep else near[inside] * size + line
+        entries = weights[inside].astype(np.float32), (ray, pixels)
+        views.append(sparse.csr_array(entries, (len(offsets), size * size)))
+    return sparse.csr_array(sparse.vstack(views))
+
+
+def _samples(name: str, given: Any, spread: Callable[[int], NDArray[Any]]) -> NDArray[Any]:
+    if np.ndim(given) == 0:
+        return spread(int(_checks.number(name, given, positive=True, whole=True)))
+    values = np.asarray(given, float)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError(f"{name} must be a count or a list of finite numbers, got {given!r}")
+    return values
 
 
 def scaled_condition_number(A: ArrayLike) -> Any:

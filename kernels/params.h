@@ -1,5 +1,5 @@
-// What a launch receives. gpukacz/_backends/params.py mirrors this layout, and a test compares
-// the two. Every field is 8 bytes wide, so no compiler pads it.
+// What a launch receives. gpukacz/_backends/native/params.py reads the structs from this file, so
+// keep to plain declarations. Every field is 8 bytes wide, and no compiler pads it.
 #pragma once
 
 using i64 = long long;
@@ -24,41 +24,68 @@ struct Queue {
   u64 claimed;
   u64 finished;
   u64 steps;
+  u64 unconverged;      // of the finished ones
+  u64 paths;            // the CPU's fast paths that ran (cpu/paths.h)
+  u64 workspace_bytes;  // the answer to a launch without a workspace (base/workspace.h)
 };
 
-struct Params {
-  Matrix a;
-  Matrix adjoint;  // lstsq; without data, each worker transposes its own matrix
-  Operand b, x0, lo, hi, seed, damp;
-  i64 chains, m, n;
-  i64 row_work;  // entries that an average step touches
+// Of a system that is too long for one GPU block to scan within a launch.
+struct Extents {
+  double a_peak, b_peak, b_norm_by_peak;
+};
 
-  double rtol, atol, max_sweeps;
+// A worker of the sweeps has a set-up for A, then one slot for each chain that it runs at once.
+// Sizes are in bytes and lengths in entries.
+struct Layout {
+  i64 worker_bytes, setup_bytes, slot_bytes, slots;
+  i64 own_matrices;    // each slot has a set-up of its own (cpu/systems_in_lanes/)
+  i64 weights_length;  // of the two arrays of weights in the set-up
+  i64 copy_at;         // where the set-up has room for a copy of A or of its adjoint, or 0
+  i64 column_length, row_length;             // of the two kinds of vector in a slot
+  i64 rows_at, directions_at, residuals_at;  // the parts of a slot, after the column vectors
+};
+
+struct Params : Layout {
+  Matrix a;
+  Matrix adjoint;  // for column sweeps, unless the set-up has room for it
+  Operand b, x0, lo, hi, seed, damp;
+  Operand weights;  // if set, of the rows; 0 drops a row, whatever it holds
+  Operand atols;    // if set, each chain's own atol
+  Operand extents;  // if set, each chain's Extents
+  i64 chains, m, n;
+  i64 constraints;            // so many of the last rows must hold exactly
+  i64 row_work, column_work;  // entries that an average step touches; of a whole direct solve
+
+  double rtol, atol, rcond;
+  i64 default_rtol;   // the caller named none
+  i64 fixed_length;   // rtol and atol are 0
+  i64 least_squares;  // the call is lstsq, not solve
+  i64 single;         // the caller's data is in single precision
+
+  double max_sweeps;
   double check_every;  // in sweeps; 0 lets the solver decide
-  double option[2];    // the method's own
-  i64 depth;           // directions that the history search may keep
+  double options[4];   // the method's own
+  i64 search_length;   // entries in a search direction
+  i64 depth;           // directions that the search may keep
   i64 segment;         // steps between searches while segments are short
   i64 short_sweeps;    // for how long they are
   i64 patience;        // sweeps without progress that are always tolerated
-  i64 default_rtol;    // the caller named none
 
   void* x;
   int* status;
   double* residual;
   double* sweeps;
   i64* steps;
-  double* curve;  // [point][chain][sweeps, residual], or null
+  int* rank;
+  double* condition;
+  void* standard_errors;  // or null; likewise the next two
+  void* covariance;
+  double* curve;  // [point][chain][sweeps, residual]
   i64* curve_length;
   i64 curve_capacity;
 
-  // A worker's bytes are its set-up for A, then one slot for each chain that it runs at once.
-  // The *_at fields are byte offsets in a slot; a GPU holds the first near_bytes on chip.
   char* workspace;
-  i64 worker_bytes, setup_bytes, slot_bytes, slots;
-  i64 stacked;     // each slot has a matrix and a set-up of its own (cpu/stack/)
-  i64 aligned_at;  // where the set-up has room for a copy of A, or 0
-  i64 memory_at, history_at, cold_at, near_bytes;
-
+  i64 near_bytes;  // of each slot, which a GPU holds on chip
   Queue* queue;
   i64 grain;   // chains claimed at a time
   i64 budget;  // work for each worker in this launch, in matrix entries
@@ -66,4 +93,18 @@ struct Params {
   i64 stop;    // end every chain at its next check
 };
 
-enum Status { kConverged, kMaxSweeps, kStalled, kDiverged, kNonfiniteInput, kStopped };
+constexpr int kSetupBytes = 64;    // the scalars at the start of a set-up
+constexpr int kScalarBytes = 512;  // and of a slot
+constexpr int kStepOverhead = 64;  // what a step costs beyond its entries, in entries
+
+// kHandedOn never reaches the caller: a later kernel takes the chain.
+enum Status {
+  kHandedOn = -1,
+  kConverged,
+  kMaxSweeps,
+  kStalled,
+  kDiverged,
+  kNonfiniteInput,
+  kStopped,
+  kInfeasible
+};

@@ -10,8 +10,9 @@ from emulator import strict_cupy
 
 import gpukacz
 from gpukacz import _backends
-from gpukacz._backends import cpu as cpu_backend
-from gpukacz._backends import cuda
+from gpukacz._backends.native import cpu as cpu_backend
+from gpukacz._backends.native import cuda
+from gpukacz._backends.native.params import QUEUE
 
 
 def missing(reason):
@@ -41,10 +42,44 @@ def emulated(monkeypatch):
     return strict_cupy.cupy
 
 
-@pytest.fixture(
-    params=["cpu", "numpy", "cupy", "cuda", pytest.param("real-cuda", marks=pytest.mark.gpu)]
-)
+REAL_CUDA = pytest.param("real-cuda", marks=pytest.mark.gpu)
+
+
+@pytest.fixture(params=["cpu", "numpy", "cupy", "cuda", REAL_CUDA])
 def backend(request):
+    return _opened(request)
+
+
+@pytest.fixture(params=["cpu", "cuda", REAL_CUDA])
+def compiled(request):
+    """The backends that are compared with the NumPy one."""
+    return _opened(request)
+
+
+@pytest.fixture
+def ran(monkeypatch):
+    """The kernels, CUDA forms and fast paths that have run."""
+    seen, run_chunk = set(), cpu_backend._run_chunk
+    cpu_kernel, cuda_kernel = cpu_backend._kernel, cuda._kernel
+
+    def watched_chunk(*args):
+        words = run_chunk(*args)
+        taken = words[QUEUE.index("paths")]
+        seen.update(name for bit, name in enumerate(cpu_backend.PATHS) if taken >> bit & 1)
+        return words
+
+    def watched_cuda(cupy, variant):
+        seen.update([variant.kernel, variant.form])
+        return cuda_kernel(cupy, variant)
+
+    watched_cuda.cache_clear = cuda_kernel.cache_clear
+    monkeypatch.setattr(cpu_backend, "_run_chunk", watched_chunk)
+    monkeypatch.setattr(cpu_backend, "_kernel", lambda *key: seen.add(key[-1]) or cpu_kernel(*key))
+    monkeypatch.setattr(cuda, "_kernel", watched_cuda)
+    return seen
+
+
+def _opened(request):
     name = request.param.removeprefix("real-")
     if name != request.param:
         try:

@@ -1,5 +1,7 @@
 """Inputs that have broken other solvers."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -10,7 +12,11 @@ from gpukacz._methods import BY_NAME
 
 T = np.array([[2.0, 0], [0, 1], [1, 1]])
 B = np.array([2.0, 2, 3])
-both = pytest.mark.parametrize("run", [solve, lstsq])
+both = pytest.mark.parametrize(
+    "run",
+    [partial(run, method=method) for run in (solve, lstsq) for method in ("auto", "gk")],
+    ids=["solve", "solve-gk", "lstsq", "lstsq-gk"],
+)
 
 
 def check(result, expected, atol=1e-6):

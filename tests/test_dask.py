@@ -2,6 +2,7 @@ import os
 import pickle
 import signal
 import time
+import tracemalloc
 
 import dask
 import dask.array as da
@@ -46,6 +47,33 @@ def test_any_input_may_be_the_lazy_one(cpu, lazy):
         return lstsq(**given, bounds=(lo, None)).compute().x
 
     assert np.abs(run(**given | {lazy: da.from_array(given[lazy], 2)}) - run(**given)).max() < 1e-9
+
+
+def test_the_options_of_a_fit_work_chunk_by_chunk(cpu):
+    A, b, _ = problems.gaussian(20, 4, batch=6, noise=0.1)
+    w, lazy = np.abs(b), da.from_array(b, (2, -1))
+    for options in (
+        {"weights": w, "uncertainty": "covariance", "equality": (np.ones(4), np.arange(6.0))},
+        {"damp": "gcv", "penalty": np.eye(4)[1:]},
+        {"damp": gpukacz.Discrepancy(np.linspace(1, 2, 6)), "bounds": (-9, 9)},
+    ):
+        expected, result = (
+            lstsq(A, rhs, on_failure="ignore", **options).compute() for rhs in (b, lazy)
+        )
+        for name in ("x", "status", "stderr", "covariance", "damp"):
+            wanted = getattr(expected, name)
+            assert wanted is None or np.allclose(getattr(result, name), wanted, 1e-6)
+
+
+def test_a_mapped_or_broadcast_matrix_is_not_copied(cpu, tmp_path):
+    mapped = np.lib.format.open_memmap(tmp_path / "A.npy", "w+", float, (200, 500, 40))
+    mapped[:] = np.random.default_rng(0).standard_normal(mapped.shape)
+    b = da.ones((200, 500), chunks=(50, -1))
+    for A in (mapped, np.broadcast_to(mapped[0], mapped.shape)):
+        tracemalloc.start()
+        lazy = lstsq(A, b)
+        assert lazy.compute().converged.all() and tracemalloc.get_traced_memory()[1] < A.nbytes / 3
+        tracemalloc.stop()
 
 
 def test_sparse_and_single_systems(cpu):

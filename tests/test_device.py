@@ -12,10 +12,22 @@ from emulator import strict_cupy
 from emulator.kernel import RawKernel
 from scipy import sparse
 
-from gpukacz import BackendUnavailableError, lstsq, problems, solve
-from gpukacz._backends import cuda, device
+from gpukacz import GK, BackendUnavailableError, _plan, lstsq, problems, solve
+from gpukacz import _gpu as device
+from gpukacz._backends.native import cuda
+from gpukacz._inputs.batch import make_batch
+from gpukacz._inputs.call import Settings
+from gpukacz._methods import recipe_of
 
 A, B, X = problems.gaussian(60, 5, batch=20)
+# Enough work for "auto" to want a GPU; the callback ends it at once.
+HEAVY = {
+    "seed": np.arange(8)[:, None],
+    "rtol": 0,
+    "max_sweeps": 1e5,
+    "callback": bool,
+    "on_failure": "ignore",
+}
 
 
 def failing(status):
@@ -36,7 +48,7 @@ def test_a_broken_gpu_leads_to_the_cpu_with_one_warning(emulated, cpu, monkeypat
     }
     monkeypatch.setattr(*places[broken], failing(999))
     with pytest.warns(RuntimeWarning, match="not using the GPU.*999") as seen:
-        assert [solve(A, B).backend for _ in range(2)] == ["cpu", "cpu"]
+        assert [solve(A, B, **HEAVY).backend for _ in range(2)] == ["cpu", "cpu"]
     assert len(seen) == 1
     with pytest.raises(BackendUnavailableError, match="999"):
         solve(A, B, backend="cuda")
@@ -46,7 +58,48 @@ def test_no_gpu_is_no_cause_for_a_warning(cpu, emulated, monkeypatch):
     monkeypatch.setattr(emulated.cuda.runtime, "getDeviceCount", failing(100))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert solve(A, B).backend == "cpu"
+        assert solve(A, B, **HEAVY).backend == "cpu"
+
+
+def test_auto_moves_a_batch_only_if_that_pays(cpu, emulated):
+    one, light = (A[0], B[0]), problems.gaussian(16, 4, batch=5000, dtype="f")[:2]
+    long_run = HEAVY | {"seed": 0}
+    assert solve(*light).backend == solve(*one, **long_run).backend == "cpu"
+    assert solve(A, B, **HEAVY).backend == "cuda"
+    assert solve(*map(emulated.asarray, one)).backend == "cuda"
+    moved = solve(*map(emulated.asarray, one), **long_run)
+    assert moved.backend == "cpu" and isinstance(moved.x, emulated.ndarray)
+
+
+def test_a_missing_cublas_is_named(emulated, monkeypatch):
+    monkeypatch.setattr(strict_cupy.ndarray, "__matmul__", failing(1))
+    with pytest.raises(BackendUnavailableError, match="cuBLAS"):
+        solve(A, B, backend="cupy")
+    monkeypatch.setitem(_plan.LIMITS, "cuda", _plan.Limits(0, 0, 0))  # so it wants array code
+    assert np.abs(lstsq(A, B, backend="cuda").x - X).max() < 1e-9
+
+
+def test_a_large_workspace_is_bounded_and_given_back(emulated, monkeypatch):
+    card = {
+        "MultiProcessorCount": 128,
+        "MaxSharedMemoryPerMultiprocessor": 100 << 10,
+        "MaxThreadsPerMultiProcessor": 1536,
+    }
+    monkeypatch.setattr(strict_cupy.Device, "attributes", card)
+    monkeypatch.setattr(strict_cupy.Device, "mem_info", (24 << 30, 24 << 30))
+    matrix = sparse.diags(np.ones((10, 1), "f"), range(-5, 5), (20000, 10000), "csr", "f")
+    settings = Settings(recipe_of(GK()), False)
+    launcher = cuda._Launcher(settings.job(make_batch(matrix, np.ones((256, 20000), "f"))))
+    assert launcher.blocks == 256 and launcher.blocks * launcher.layout.worker_bytes <= 2 << 30
+
+    freed = []
+    pool = SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: freed.append(1))
+    monkeypatch.setattr(emulated, "get_default_memory_pool", lambda: pool)
+    solve(A, B, method="gk", backend="cuda")
+    assert not freed
+    monkeypatch.setattr(cuda, "KEPT_BYTES", 1000)
+    solve(A, B, method="gk", backend="cuda")
+    assert freed
 
 
 def test_device_arrays_stay_on_the_device(emulated):
@@ -121,7 +174,7 @@ def test_uploads_overlap_a_launch_whose_buffers_stay_alive(emulated, monkeypatch
     monkeypatch.setattr(strict_cupy.ndarray, "get", wait)
     monkeypatch.setattr(strict_cupy.ndarray, "set", watched_upload)
     monkeypatch.setattr(cuda, "UPLOAD_BYTES", A.nbytes // 3)
-    assert np.abs(solve(A, B, backend="cuda").x - X).max() < 1e-5
+    assert np.abs(solve(A, B, method="gk", backend="cuda").x - X).max() < 1e-5
     assert overlapped[:3] == [False] * 3 and all(overlapped[3:]) and len(overlapped) > 6
 
 

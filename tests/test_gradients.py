@@ -85,6 +85,38 @@ def test_sparse_matrices():
         assert gradcheck(lambda A, f=convert: lstsq(f(A), inputs[1]).x, leaf(4, 3))
 
 
+@pytest.mark.parametrize("dtype", [REAL, COMPLEX])
+@pytest.mark.parametrize("penalty_shape", [(3,), (2, 3)])
+def test_gradcheck_through_weights_penalty_and_equality(dtype, penalty_shape):
+    def fit(A, b, w, damp, L, C, d):
+        return lstsq(A, b, weights=w**2, damp=damp**2, penalty=L, equality=(C, d)).x
+
+    shapes = (7, 3), (2, 7), penalty_shape, (1, 3), (2, 1)
+    A, b, L, C, d = (leaf(*shape, dtype=dtype) for shape in shapes)
+    assert gradcheck(fit, (A, b, leaf(2, 7), leaf(2), L, C, d))
+    assert gradcheck(lambda A, b, w: lstsq(A, b, weights=w**2).x, (A, b, leaf(7)))
+
+
+@pytest.mark.parametrize("sums_to_one", [False, True])
+def test_gradcheck_on_the_free_set(sums_to_one):
+    def fit(A, b, lo, hi, total):
+        return lstsq(A, b, bounds=(lo, hi), equality=([1.0] * 5, total) if sums_to_one else None).x
+
+    limits = [torch.tensor(v, dtype=REAL, requires_grad=True) for v in (-0.1, [0.5] * 5, 1.0)]
+    inputs = leaf(9, 5), leaf(3, 9), *limits
+    x = fit(*inputs)
+    assert (x == -0.1).any() and (x == 0.5).any() and ((x > -0.1) & (x < 0.5)).any()
+    assert gradcheck(fit, inputs)
+
+
+def test_omitted_equations_have_no_gradient():
+    A, b, kept = leaf(8, 3), leaf(8), [0, 1, 3, 4, 6, 7]
+    with torch.no_grad():
+        A[2, 1] = b[5] = torch.nan
+    theirs = torch.linalg.lstsq(A[kept], b[kept, None]).solution[:, 0]
+    same_gradients(lstsq(A, b, nan_policy="omit").x, theirs, (A, b))
+
+
 def test_failed_chains_must_be_masked_out():
     A, b = leaf(3, 4, 4), leaf(3, 4)
     with torch.no_grad():
@@ -104,9 +136,11 @@ def test_an_overflowed_gradient_stays_visible():
 def test_what_has_no_gradient_raises():
     A, b = leaf(3, 5), leaf(3)
     with pytest.raises(TypeError, match="bounds"):
-        lstsq(A, b, bounds=(0, None))
-    with pytest.raises(TypeError, match="bounds"):
-        lstsq(A.detach(), b.detach(), bounds=(leaf(5), None))
+        solve(A, b, bounds=(0, None))
+    with pytest.raises(TypeError, match="chosen damping"):
+        lstsq(A, b, damp="gcv")
+    with pytest.raises(TypeError, match="quantile"):
+        solve(A, b, method="quantile")
     with pytest.raises(TypeError, match="forward"), forward_ad.dual_level():
         solve(A, forward_ad.make_dual(b, b.detach()))
     with pytest.raises(ConvergenceError):
@@ -114,7 +148,7 @@ def test_what_has_no_gradient_raises():
     with pytest.raises(RuntimeError, match="not unique"):
         solve(A, b, method="apk").x.sum().backward()
     with pytest.raises(RuntimeError, match="second"):
-        torch.autograd.grad(solve(A, b).x.sum(), A, create_graph=True)
+        torch.autograd.grad(solve(A, b).x.sum(), A, create_graph=True)[0].sum().backward()
     result = solve(A, b, history=True)
     for residual in (result.residual, result.history.residual):
         with pytest.raises(RuntimeError, match="residual"):

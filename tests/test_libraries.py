@@ -1,14 +1,17 @@
 """Other libraries' arrays go in without a copy, and results come back in the same kind."""
 
-import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+import xarray as xr
+from scipy.optimize import Bounds
 
-from gpukacz import lstsq, problems, solve
-from gpukacz._arrays import unwrap
+from gpukacz import _checks, _engine, lstsq, problems, solve
+from gpukacz._inputs.arrays import unwrap
 
 
 def test_tensors_are_read_in_place():
@@ -28,7 +31,7 @@ def test_tensors_come_back_as_tensors(cpu, name, dtype):
 
 def test_tensors_that_cannot_be_read_say_what_would_do():
     with pytest.raises(TypeError, match="float32"):
-        solve(torch.eye(2, dtype=torch.bfloat16), [1, 2])
+        solve(torch.eye(2).to(torch.float8_e5m2), [1, 2])
     with pytest.raises(TypeError, match="CPU or a CUDA"):
         solve(torch.eye(2, device="meta"), [1, 2])
 
@@ -38,21 +41,98 @@ def test_a_list_of_tensors_cannot_drop_a_gradient():
         solve(np.eye(2), [torch.ones(2, requires_grad=True)])
 
 
-# In a process of its own, because JAX's threads object to the forks in other tests.
-JAX = """
-import jax, numpy as np, pytest, gpukacz
-from gpukacz._arrays import unwrap
-A, b, x = map(jax.numpy.asarray, gpukacz.problems.gaussian(30, 4, batch=3, dtype="f"))
-assert unwrap("A", A).ctypes.data == A.unsafe_buffer_pointer()
-for result in (gpukacz.solve(A, b, history=True), gpukacz.lstsq(A[0], b[0], bounds=(-9, 9))):
-    assert isinstance(result.x, jax.Array) and isinstance(result.steps, jax.Array)
-    assert result.converged.all() and np.abs(result.x.reshape(-1, 4)[0] - x[0]).max() < 1e-4
-with pytest.raises(TypeError, match="traced"):
-    jax.grad(lambda b: gpukacz.solve(A, b).x.sum())(b)
-with pytest.raises(TypeError, match="jax_enable_x64"):
-    gpukacz.solve(A, np.asarray(b, float))
-"""
+T = np.arange(5.0)
+LINE, Y = np.column_stack([T**0, T]), 1 + 2 * T
 
 
-def test_jax(cpu):
-    subprocess.run([sys.executable, "-c", JAX], check=True)
+def is_the_line(x):
+    return np.all(np.abs(np.asarray(x) - [1, 2]) < 1e-5)
+
+
+class Masked:
+    """What the product uses of astropy's class."""
+
+    def __init__(self, unmasked, mask):
+        self.unmasked, self.mask = unmasked, mask
+
+
+@pytest.mark.parametrize("run", [lstsq, solve])
+def test_masked_entries_are_omitted(backend, monkeypatch, run):
+    monkeypatch.setitem(sys.modules, "astropy.utils.masked", SimpleNamespace(Masked=Masked))
+    y = np.ma.masked_equal(np.where(T == 2, -999, Y), -999)
+    A = np.ma.masked_equal(np.where(LINE == 3, -999, LINE), -999)
+    for given in ((LINE, y), (LINE, [y, y]), (LINE, Masked(y.data, y.mask)), (A, y)):
+        assert is_the_line(run(*given, backend=backend, on_failure="raise").x)
+    with pytest.raises(TypeError, match="x0 has masked"):
+        run(LINE, Y, x0=y[1:3])
+
+
+def test_denormal_data_is_solved_or_reported(backend):
+    line = np.float32([[1, t] for t in range(5)])
+    b = line @ np.float32([1, 2]) * np.float32(1e-39)
+    for run in (solve, lstsq):
+        result = run(line, b, backend=backend, on_failure="ignore")
+        assert not result.converged or np.allclose(result.x.astype(float) * 1e39, [1, 2], 1e-3)
+
+
+def test_pandas_with_mixed_and_nullable_columns(cpu):
+    table = pd.DataFrame({"const": [True] * 5, "t": pd.array(range(5), "Int64")})
+    y = pd.Series([1, 3, None, 7, 9], dtype="Float64")
+    assert is_the_line(lstsq(table, Y).x) and is_the_line(lstsq(table, y, nan_policy="omit").x)
+    with pytest.raises(TypeError, match="column 'site'"):
+        lstsq(table.assign(site="a"), Y)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+def test_other_kinds_of_tensor(cpu):
+    A, y = torch.tensor(LINE), torch.tensor(Y)
+    assert lstsq(A.bfloat16(), y.bfloat16()).x.dtype == torch.float32
+    batch = torch.stack([A, A.flip(0)])
+    assert is_the_line(lstsq(A.bfloat16(), y.bfloat16()).x) and is_the_line(
+        lstsq(A.to_sparse_bsr((1, 2)), y).x
+    )
+    for matrices in (batch.to_sparse_csr(), batch.to_sparse_coo(), batch.to_sparse_bsr((1, 1))):
+        assert is_the_line(lstsq(matrices, torch.stack([y, y.flip(0)])).x)
+
+
+@pytest.mark.parametrize("bounds", [Bounds(0, 1.5), np.array([[0, 0], [1.5, 1.5]])])
+def test_other_forms_of_bounds(cpu, bounds):
+    assert lstsq(LINE, Y, bounds=bounds).x.tolist() == [1.5, 1.5]
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_the_advice_for_a_matrix_column_works(cpu):
+    with pytest.raises(ValueError, match=r"b\.A1"):
+        lstsq(LINE, b := np.matrix(Y).T)
+    assert is_the_line(lstsq(LINE, b.A1).x)
+
+
+def test_xarray_keeps_its_labels_and_stays_lazy(cpu, monkeypatch):
+    A = xr.DataArray(LINE, {"term": ["level", "slope"]}, ("time", "term"))
+    gain = xr.DataArray([1.0, 2, 3], {"site": [*"abc"]}, "site")
+    y = (xr.DataArray(Y, dims="time") * gain).chunk(site=2)  # with the equations first
+    damp = xr.DataArray([0, 1e-9], dims="damping")
+    with monkeypatch.context() as patch:
+        patch.setattr(_engine, "run", None)
+        lazy = lstsq(A, y, damp=damp)
+    assert lazy.x.dims == ("site", "damping", "term") and lazy.x.chunks and "lazy" in repr(lazy)
+    result = lazy.compute()
+    assert is_the_line(result.x.sel(site="c") / 3) and result.converged.site.values.tolist() == [
+        *"abc"
+    ]
+    assert lstsq(A, y.compute(), uncertainty="covariance").stderr.sel(term="slope").dims == (
+        "site",
+    )
+
+
+@pytest.mark.parametrize(
+    "named, quota, threads",
+    [("1", "max 100000", 1), ("", "150000 100000", 2), ("3,1", "", 3), ("", "", 8)],
+)
+def test_the_default_threads_honour_the_environment(monkeypatch, tmp_path, named, quota, threads):
+    (tmp_path / "cpu.max").write_text(quota)
+    monkeypatch.setenv("OMP_NUM_THREADS", named)
+    monkeypatch.setattr(_checks.os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr(_checks, "CGROUP", tmp_path)
+    monkeypatch.setattr(_checks, "_cpu_quota", _checks._cpu_quota.__wrapped__)
+    assert _checks.default_threads() == threads

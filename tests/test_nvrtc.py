@@ -5,7 +5,7 @@ from conftest import missing
 from emulator import strict_cupy
 from kernel_report import ARCHS, faults, report
 
-from gpukacz._backends.cuda_source import Variant, all_variants
+from gpukacz._backends.native.cuda_source import Variant, all_variants
 
 
 @pytest.fixture

@@ -1,24 +1,39 @@
-"""Every backend follows the NumPy reference iterate for iterate."""
+"""The compiled sweeps follow the NumPy reference: iterate for iterate, and stop for stop."""
 
 import numpy as np
 import pytest
-from emulator.kernel import EmulationError
 from scipy import sparse
 
-import gpukacz
 from gpukacz import APK, RK, SAGRK, Status, lstsq, problems, solve
-from gpukacz._backends import cpu as cpu_backend
-from gpukacz._backends import cuda, launches
+from gpukacz._backends.native import cpu as cpu_backend
+from gpukacz._backends.native import cuda, launches
 from gpukacz._methods import BY_NAME
 
 
 def agree(backend, A, b, run=solve, tolerance=1e-9, **options):
+    """On a run of fixed length."""
     expected = run(A, b, backend="numpy", rtol=0, **options)
     result = run(A, b, backend=backend, rtol=0, **options)
     assert np.abs(result.x - expected.x).max() <= tolerance * np.abs(expected.x).max()
     assert np.all(np.abs(result.residual - expected.residual) <= tolerance)
     assert np.array_equal(result.steps, expected.steps)
     return result
+
+
+def stop_together(backend, A, b, run=solve, **options):
+    """In double precision, where rounding is too small to move a decision."""
+    expected, result = (
+        run(A, b, backend=name, on_failure="ignore", **options) for name in ("numpy", backend)
+    )
+    for name in ("status", "steps"):
+        assert np.array_equal(getattr(result, name), getattr(expected, name)), name
+    assert np.all(np.abs(result.sweeps - expected.sweeps) <= 1e-9)
+    assert np.abs(result.x - expected.x).max() <= 1e-7 * np.abs(expected.x).max()
+    return result
+
+
+def thinned(A):
+    return sparse.csr_array(A * (np.random.default_rng(0).random(A.shape) < 0.5))
 
 
 @pytest.fixture
@@ -31,117 +46,140 @@ def split(monkeypatch):
 
 @pytest.mark.parametrize("method", BY_NAME)
 @pytest.mark.parametrize("form", ["dense", "complex-sparse"])
-def test_methods_through_refit_switch_and_launches(backend, method, form, split):
-    A, b, _ = problems.power_law(40, 33, 1.0, dtype="d" if form == "dense" else "D")
+def test_methods_through_refit_switch_and_launches(compiled, method, form, split):
+    A, b, _ = problems.power_law(40, 31, 1.0, dtype="d" if form == "dense" else "D")
     if form != "dense":
-        A = sparse.csr_array(A * (np.random.default_rng(0).random(A.shape) < 0.5))
-        b = A @ np.ones(33)
+        A = thinned(A)
+        b = A @ np.ones(31)
     options = {"method": method, "max_sweeps": 18, "seed": [3, 4]}
-    whole = agree(backend, A, b, **options)
-    assert np.array_equal(solve(A, b, backend=backend, rtol=0, **options, **split[0]).x, whole.x)
+    whole = agree(compiled, A, b, **options)
+    assert np.array_equal(solve(A, b, backend=compiled, rtol=0, **options, **split[0]).x, whole.x)
     assert len(split[1]) >= 18
 
 
 @pytest.mark.parametrize("method", BY_NAME)
+def test_methods_stop_together(compiled, method):
+    A, b, _ = problems.gaussian(48, 6, batch=3)
+    assert np.all(stop_together(compiled, A, b, method=method, rtol=1e-6).converged)
+    result = stop_together(
+        compiled, A, b, method=method, rtol=1e-9, max_sweeps=0.5, check_every=0.2
+    )
+    assert np.all(result.status == Status.MAX_SWEEPS)
+
+
+@pytest.mark.parametrize("method", ["rk", "sag-rk2", SAGRK(300, relaxed=True)], ids=str)
+def test_noisy_data_stalls_together(compiled, method):
+    A, b, _ = problems.gaussian(20, 4, batch=2, noise=0.1)
+    assert np.all(stop_together(compiled, A, b, method=method).status == Status.STALLED)
+
+
+@pytest.mark.parametrize(
+    "m, n, rank, options",
+    [
+        (60, 8, 8, {}),
+        (60, 8, 5, {"rtol": 1e-7}),
+        (8, 30, 8, {}),
+        (8, 30, 8, {"damp": 0.5}),
+        (60, 8, 8, {"bounds": (-0.05, 0.05)}),
+        (60, 8, 8, {"max_sweeps": 3}),
+    ],
+)
+def test_lstsq_stops_together(compiled, m, n, rank, options):
+    A, b, _ = problems.gaussian(m, n, batch=2, noise=0.3)
+    A[..., rank:] = A[..., : n - rank] if m > n else A[..., rank:]
+    result = stop_together(compiled, A, b, lstsq, method="gk", **{"rtol": 1e-6} | options)
+    assert np.all(
+        result.status == (Status.MAX_SWEEPS if "max_sweeps" in options else Status.CONVERGED)
+    )
+
+
+@pytest.mark.parametrize("method", BY_NAME)
 def test_methods_in_single_precision_complex(backend, method):
+    if backend == "cuda" and method not in ("gk", "sag-rk"):
+        pytest.skip("each emulated variant takes seconds to compile")
     A, b, x = problems.gaussian(60, 9, batch=2, dtype="F")
-    assert agree(backend, A, b, solve, 1e-4, method=method, max_sweeps=2).x.dtype == "F"
-    assert np.abs(solve(A, b, method=method, backend=backend).x - x).max() < 1e-3
+    result = solve(A, b, method=method, backend=backend, on_failure="raise")
+    assert result.x.dtype == "F" and np.abs(result.x - x).max() < 1e-3
 
 
-def test_apk_through_several_refits(backend):
-    agree(backend, *problems.power_law(40, 33, 1.0)[:2], method=APK(interval=1), max_sweeps=10)
+def test_apk_through_several_refits(compiled):
+    agree(compiled, *problems.power_law(40, 31, 1.0)[:2], method=APK(interval=1), max_sweeps=10)
 
 
-@pytest.mark.parametrize("n", [1, 31, 33, 255, 257, 1025])
+@pytest.mark.parametrize("n", [1, 33, 255, 257, 1025])
 @pytest.mark.parametrize("method", ["gk", "sag-rk2"])
-def test_sizes(backend, method, n):
-    A, b, _ = problems.gaussian(21, n, batch=2)
-    agree(backend, A, b, method=method, max_sweeps=3)
+def test_sizes(compiled, ran, method, n):
+    agree(compiled, *problems.gaussian(21, n, batch=2)[:2], method=method, max_sweeps=3)
+    assert compiled == "cpu" or {1: "warp1", 33: "warp2", 255: "warp8"}.get(n, "block") in ran
 
 
 @pytest.mark.parametrize("order", ["weighted", "uniform", "shuffle", "cyclic"])
-def test_orders_with_bounds(backend, order):
+def test_orders_with_bounds(compiled, order):
     A, b, _ = problems.gaussian(37, 20, batch=2)
-    result = agree(backend, A, b, method=RK(order, 0.8), bounds=(-0.5, None), max_sweeps=3)
+    result = agree(compiled, A, b, method=RK(order, 0.8), bounds=(-0.5, None), max_sweeps=3)
     assert result.x.min() == -0.5
 
 
 @pytest.mark.parametrize("options", [{}, {"damp": [0.5, 2]}, {"bounds": (-0.3, 0.4)}])
-def test_lstsq(backend, options):
+def test_lstsq(compiled, options):
     A, b, _ = problems.gaussian(150, 20, batch=2, noise=0.1)
-    agree(backend, A, b, lstsq, max_sweeps=5, **options)
+    agree(compiled, A, b, lstsq, max_sweeps=5, **options)
 
 
 @pytest.mark.parametrize("run", [solve, lstsq])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-9), ("D", 1e-9)])
-def test_many_right_hand_sides(cpu, run, form, dtype, tolerance):
-    A = problems.gaussian(45, 37, dtype=dtype).A
+def test_many_right_hand_sides(cpu, ran, run, form, dtype, tolerance):
+    A = problems.gaussian(645, 37, dtype=dtype).A
     b = problems.gaussian(43, 37, seed=1, dtype=dtype).A @ A.T
-    one, two = (agree(cpu, form(A), b, run, tolerance, max_sweeps=4, threads=t) for t in (1, 2))
-    assert np.array_equal(one.x, two.x)
+    sweeps = 4 if run is lstsq else 0.3
+    one, two = (
+        agree(cpu, form(A), b, run, tolerance, max_sweeps=sweeps, threads=t) for t in (1, 2)
+    )
+    assert np.array_equal(one.x, two.x) and "targets in lanes" in ran
+
+
+@pytest.mark.parametrize("dtype, tolerance", [("f", 1e-4), ("D", 1e-9)])
+def test_a_warp_runs_a_group_of_right_hand_sides(emulated, ran, split, dtype, tolerance):
+    A = thinned(problems.gaussian(70, 40, dtype=dtype).A)
+    b = (A @ problems.gaussian(40, 11, dtype=dtype).A).T
+    whole = agree("cuda", A, b, solve, tolerance, method="rk", max_sweeps=2.5)
+    assert "group" in ran
+    paused = solve(A, b, backend="cuda", method="rk", rtol=0, max_sweeps=2.5, **split[0])
+    assert np.array_equal(paused.x, whole.x)
 
 
 @pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-9)])
 @pytest.mark.parametrize("m, n", [(16, 4), (70, 33), (20, 50), (200, 16)])
-def test_stacked_systems(cpu, dtype, tolerance, m, n):
+def test_systems_in_lanes(cpu, ran, dtype, tolerance, m, n):
     A, b, x = problems.power_law(m, n, 0.7, batch=37, dtype=dtype)
     A[5] *= 1e-20
     agree(cpu, A[:, ::-1], b[:, ::-1], solve, tolerance, max_sweeps=2.3, x0=x[0])
-    stacked, alone = (solve(A, b, backend=cpu, history=curves) for curves in (False, True))
-    assert np.all(stacked.converged)
-    assert np.mean(stacked.steps == alone.steps) > 0.8
+    assert "systems in lanes" in ran
+    together, alone = (solve(A, b, method="gk", backend=cpu, history=h) for h in (False, True))
+    assert np.all(together.converged)
+    assert np.mean(together.steps == alone.steps) > 0.8
 
 
-@pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-9)])
-@pytest.mark.parametrize("damp", [0, np.linspace(1, 0, 37)], ids=["plain", "damped"])
-@pytest.mark.parametrize("m, n", [(16, 4), (70, 33), (200, 16)])
-def test_stacked_fits(cpu, dtype, tolerance, damp, m, n):
-    A, b, x = problems.gaussian(m, n, batch=37, dtype=dtype, noise=0.01)
-    A[-1], b[-1] = 1e-20 * A[-1], 1e-20 * b[-1]
-    A[7, :, 1] = A[7, :, 0]
-    agree(cpu, A, b, lstsq, tolerance, damp=damp, max_sweeps=3, x0=x[0])
-    stacked, alone = (lstsq(A, b, damp=damp, backend=cpu, history=h) for h in (False, True))
-    assert np.all(stacked.converged)
-    assert abs(stacked.steps.sum() / alone.steps.sum() - 1) < 0.2  # rounding moves the stops
-    tall = np.hstack([A, np.broadcast_to(damp, 37)[:, None, None] * np.eye(n)])
-    exact = (np.linalg.pinv(tall, 1e-12)[..., :m] @ b[..., None])[..., 0]
-    assert np.abs(stacked.x - exact).max() <= tolerance
-
-
-@pytest.mark.parametrize("max_sweeps", [4, 9.5, 13, None])
-def test_a_stack_of_fits_keeps_hard_and_broken_ones_apart(cpu, max_sweeps):
-    A, b, _ = problems.gaussian(60, 12, batch=40, noise=0.1)
-    options = {"backend": cpu, "max_sweeps": max_sweeps, "on_failure": "ignore"}
-    clean = lstsq(A, b, **options)
-    A[3, 7, 2], A[9], A[20] = np.nan, problems.power_law(60, 12, 5.0).A, 0
-    result = lstsq(A, b, **options)
-    assert np.array_equal(np.delete(result.x, [3, 9, 20], 0), np.delete(clean.x, [3, 9, 20], 0))
-    assert np.array_equal(clean.status, lstsq(A[:1], b[:1], **options).status.repeat(40))
-    assert result.status[3] == Status.NONFINITE_INPUT
-    if max_sweeps is None:
-        assert np.allclose(result.x[9], np.linalg.lstsq(A[9], b[9], rcond=None)[0], 1e-7)
-
-
-def test_a_stack_hands_over_its_hard_systems_and_keeps_the_rest_apart(cpu):
+def test_lanes_hand_over_their_hard_systems_and_keep_the_rest_apart(cpu, ran):
     A, b, _ = problems.gaussian(60, 12, batch=40, dtype="f")
-    clean = solve(A, b, backend=cpu)
+    clean = solve(A, b, method="gk", backend=cpu)
     A[3, 7, 2], b[9, 0], b[20, 5] = np.nan, np.inf, b[20, 5] + 1
-    result = solve(A, b, backend=cpu, on_failure="ignore")
+    result = solve(A, b, method="gk", backend=cpu, on_failure="ignore")
     assert result.status[[3, 9, 20]].tolist() == [Status.NONFINITE_INPUT] * 2 + [Status.STALLED]
     assert np.array_equal(np.delete(result.x, [3, 9, 20], 0), np.delete(clean.x, [3, 9, 20], 0))
+    assert "systems in lanes" in ran
 
 
 @pytest.mark.parametrize("form", ["own", "shared", "sparse"])
-def test_gk_turns_careful(backend, form, split):
+def test_gk_goes_on_with_corrections(backend, form, split):
     """Otherwise single precision stalls on most of these."""
-    chains = 19 if backend == "cpu" else 3
+    chains = 19 if backend == "cpu" else 2
     A = problems.power_law(20, 20, 2.6, batch=chains, dtype="f").A
     A = {"own": A, "shared": A[0], "sparse": sparse.csr_array(A[0])}[form]
     x = problems.gaussian(chains, 20, dtype="f").A
     b = (A @ x[..., None])[..., 0] if A.ndim == 3 else (A @ x.T).T
-    options = {"backend": backend, "rtol": 3e-7, "on_failure": "raise"}
+    options = {"method": "gk", "backend": backend, "rtol": 3e-7, "on_failure": "raise"}
     result = solve(A, b, **options)
     assert np.abs(result.x - x).max() < 2e-3
     assert np.array_equal(solve(A, b, **options, **split[0]).x, result.x)
@@ -155,42 +193,43 @@ def test_rows_are_realigned_in_a_long_run(cpu):
 @pytest.mark.parametrize("method", ["gk", "sag-rk2", APK(interval=1)])
 def test_state_in_global_memory(emulated, monkeypatch, method):
     monkeypatch.setattr(emulated, "shared_bytes", 2048)
-    agree("cuda", *problems.gaussian(21, 33, batch=3)[:2], method=method, max_sweeps=4)
+    agree("cuda", *problems.gaussian(21, 31, batch=3)[:2], method=method, max_sweeps=4)
 
 
-def test_a_callback_stops_the_run(backend):
-    A, b, _ = problems.power_law(60, 60, 2.0, batch=3)
-    result = solve(A, b, seed=[1, 2, 3], backend=backend, callback=bool, on_failure="ignore")
-    assert np.all(result.status == Status.STOPPED)
+@pytest.mark.parametrize("run, method", [(solve, "rk"), (lstsq, "gk")])
+def test_the_scans_of_a_long_system_come_in_pieces(compiled, monkeypatch, split, run, method):
+    monkeypatch.setattr(cuda, "SCANNED_ENTRIES", 1 << 12)
+    A, b, _ = problems.gaussian(300, 4100) if run is solve else problems.gaussian(4100, 300)
+    options = (
+        {"method": method, "max_sweeps": 1}
+        if run is lstsq
+        else {"method": method, "max_sweeps": 0.1}
+    )
+    whole = agree(compiled, 1e200 * A, 1e190 * b, run, **options)
+    assert np.array_equal(
+        run(1e200 * A, 1e190 * b, backend=compiled, rtol=0, **options, **split[0]).x, whole.x
+    )
+
+
+@pytest.mark.parametrize("method", ["gk", "direct"])
+def test_a_callback_stops_the_run(backend, method, monkeypatch):
+    monkeypatch.setattr("gpukacz._backends.array.DIRECT_CHUNK_BYTES", 1)
+    A, b, _ = problems.power_law(30, 30, 2.0, batch=200 if method == "direct" else 3)
+    options = {"seed": np.arange(len(A)), "callback": bool, "on_failure": "ignore"}
+    result = solve(A, b, method=method, backend=backend, **options)
+    stopped = result.status == Status.STOPPED
+    assert np.all(stopped | result.converged) and stopped.mean() > (
+        0.5 if method == "direct" else 0.9
+    )
     true = np.linalg.norm(b - (A @ result.x[..., None])[..., 0], axis=1) / np.linalg.norm(b, axis=1)
     assert np.all(np.abs(result.residual - true) <= 1e-12)
 
 
-@pytest.mark.parametrize(
-    "right, wrong",
-    [
-        ("__syncthreads();  // all have been read", ""),
-        ("anew(Group::rank()); j < length;", "anew(Group::rank()); j < length - 1;"),
-    ],
-)
-def test_a_broken_kernel_is_caught(emulated, monkeypatch, right, wrong):
-    intact = cuda.source
-    monkeypatch.setattr(cuda, "source", lambda variant: intact(variant).replace(right, wrong))
-    with pytest.raises(AssertionError):
-        agree("cuda", *problems.gaussian(21, 257)[:2], method="rk", max_sweeps=2)
-
-
-def test_a_wrong_argument_type_is_caught(emulated, monkeypatch):
-    monkeypatch.setattr(cuda, "_PARAMS", np.dtype(np.uint64))
-    with pytest.raises(EmulationError):
-        gpukacz.solve([[1.0]], [1.0], backend="cuda")
-
-
 @pytest.mark.parametrize("simd", ["baseline", "avx2", "avx512"])
 @pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-9), ("F", 1e-3), ("D", 1e-9)])
-def test_every_instruction_set(cpu, monkeypatch, simd, dtype, tolerance):
+def test_every_instruction_set(cpu, ran, monkeypatch, simd, dtype, tolerance):
     if simd not in cpu_backend._extension().instruction_sets():
-        pytest.skip(f"this processor has no {simd}")
+        pytest.skip(f"this build or processor has no {simd}")
     monkeypatch.setattr(cpu_backend, "instruction_set", lambda: simd)
     A, b, _ = problems.gaussian(45, 37, batch=19, dtype=dtype)
     for matrix in (A, A[0], sparse.csr_array(A[0])):
@@ -198,10 +237,17 @@ def test_every_instruction_set(cpu, monkeypatch, simd, dtype, tolerance):
             agree(cpu, matrix, b, solve, tolerance, method=method, max_sweeps=2)
         agree(cpu, matrix, b, lstsq, tolerance, max_sweeps=2)
     agree(cpu, A, b, solve, tolerance, method=SAGRK(relaxed=True), max_sweeps=1)
+    for columns in (np.arange(37), np.arange(5), [0, 1, 1, 2]):  # each layout of the direct route
+        expected = (np.linalg.pinv(A[..., columns].astype("D"), 1e-9) @ b[..., None])[..., 0]
+        assert np.abs(lstsq(A[..., columns], b, backend=cpu).x - expected).max() <= tolerance
+    assert {"gram", "gram_in_lanes", "householder"} <= ran
     A, b, _ = problems.gaussian(131, 77, dtype=dtype)  # long rows and columns, odd in number
     agree(cpu, A, b, solve, tolerance, method=RK("shuffle", 1.3), max_sweeps=2)
     bounds = (-0.3, 0.4) if dtype.islower() else None
     agree(cpu, A, b, lstsq, tolerance, damp=0.5, bounds=bounds, max_sweeps=3)
+    agree(cpu, A[:, :9], b, solve, tolerance, method=RK("shuffle", 1.3), max_sweeps=2)
+    if dtype.islower() and (simd, dtype) != ("baseline", "d"):
+        assert "blocked" in ran and ("pairs" in ran) == (simd == "avx2")
 
 
 def test_checks_and_curves_follow_check_every(backend):

@@ -113,7 +113,7 @@ def test_ten_thousand_calls_leak_nothing(run):
             pages = int(open("/proc/self/statm").read().split()[1])
             held = [len(os.listdir(f"/proc/self/{kind}")) for kind in ("fd", "task")]
             return np.array([pages, sys.getallocatedblocks(), sys.getrefcount(few[0]), *held])
-        before = measure(300)
+        before = measure(1500)  # by when the allocators have settled
         growth = measure(5000) - before
         assert np.all(growth <= [64, 200, 0, 0, 0]), growth
     """)

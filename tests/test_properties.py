@@ -15,7 +15,13 @@ from gpukacz._methods import BY_NAME
 
 CASES = int(os.environ.get("GPUKACZ_CASES", "1000"))
 SHARE = {"cpu": 1, "numpy": 0.1, "cupy": 0.02, "cuda": 0.05}
-METHODS = ["gk", "lstsq"] * 4 + [*BY_NAME, RK("shuffle", 1.5), RK("cyclic"), RK("uniform")]
+METHODS = ["gk", "lstsq", "auto", "direct", "lstsq-gk"] * 3 + [
+    *BY_NAME,
+    RK("shuffle", 1.5),
+    RK("cyclic"),
+    RK("uniform"),
+]
+FITS = {"lstsq": "auto", "lstsq-gk": "gk"}
 LAYOUTS = {
     "c": np.ascontiguousarray,
     "fortran": np.asfortranarray,
@@ -101,10 +107,12 @@ def build(case):
     options = {"rtol": case.rtol, "seed": case.seed, "max_sweeps": 150, "on_failure": "ignore"}
     if case.guess:
         options["x0"] = stored(case.guess * x_unit * normal(n))
-    if case.bounded and case.dtype.islower() and case.method in ("rk", "lstsq"):
+    if case.bounded and case.dtype.islower() and case.method in ("rk", "auto", "direct", *FITS):
         options["bounds"] = info.dtype.type(-0.5 * x_unit), None
-    if case.method == "lstsq":
-        return A, b, options | {"damp": case.damp * a_unit}
+    if case.method in ("auto", "lstsq") and case.seed % 2:
+        del options["max_sweeps"]  # which would make it begin with sweeps
+    if case.method in FITS:
+        return A, b, options | {"damp": case.damp * a_unit, "method": FITS[case.method]}
     return A, b, options | {"method": case.method}
 
 
@@ -118,7 +126,7 @@ def call(case, backend, A, b, options):
         inputs = [matrix := arrange(A), arrange(b)]
     inputs += [options["x0"]] if "x0" in options else []
     before = [v.tobytes() for v in inputs]
-    run = lstsq if case.method == "lstsq" else solve
+    run = lstsq if case.method in FITS else solve
     result = run(matrix, inputs[1], backend=backend, **options)
     assert before == [v.tobytes() for v in inputs]
     return result
@@ -145,18 +153,26 @@ def judge(case, A, b, options, result):
     unseen = (1e-36 if single else 1e-150) * b_norm
     assert np.all(np.abs(reported - norm(r)) <= 1e-6 * norm(r) + doubt + unseen)
 
-    rtol = case.rtol or (1e-5 if single else 1e-10 if case.method == "lstsq" else 1e-7)
+    rtol = case.rtol or (1e-5 if single else 1e-10 if case.method in FITS else 1e-7)
     damp = np.longdouble(options.get("damp", 0))
     objective = np.hypot(norm(r), damp * norm(x))
     met = objective <= rtol * b_norm + doubt
+    if case.method == "quantile":  # it certifies 70% of the rows that are not 0, and more than n
+        counts = np.broadcast_to(A.any(axis=-1), r.shape)
+        rows = counts.sum(axis=-1, keepdims=True)
+        kept = np.arange(case.m) < np.maximum(0.7 * rows, np.minimum(rows, case.n + 1))
+        least = np.sort(np.where(counts, np.abs(r), np.inf), axis=-1)
+        met |= norm(np.where(kept, least, 0)) <= rtol * b_norm + doubt
     lo = options.get("bounds", [-np.inf])[0]
     assert np.all(result.x.real >= lo)
-    if case.method == "lstsq":
+    if case.method in FITS:
         gradient = damp**2 * x - (r[..., None, :] @ A.conj())[..., 0, :]
         gradient[(gradient.real > 0) & (result.x.real == lo)] = 0
         columns = np.hypot(norm(A.swapaxes(-1, -2)), damp)
         optimality = norm(gradient / np.where(columns > 0, columns, 1)) / case.n**0.5
-        met |= optimality <= rtol * objective + (case.rtol is None) * rtol * b_norm + doubt
+        met |= optimality <= rtol * objective + doubt
+        # By default a factored chain is certified on x itself, which test_accuracy.py judges.
+        met |= (result.rank >= 0) & (case.rtol is None)
     assert np.all(met | ~result.converged), "a false `converged`"
 
 
@@ -176,7 +192,11 @@ def checked(backend, strategy, test):
 def strategy_for(backend):
     """Each emulated variant takes seconds to compile, so a short run keeps to a few."""
     few = backend == "cuda" and "GPUKACZ_CASES" not in os.environ
-    return cases(["gk", "lstsq"], "fd", 32) if few else cases()
+    return (
+        cases(["gk", "lstsq", "lstsq-gk"], "fd", 32).filter(lambda case: case.n > 8)
+        if few
+        else cases()
+    )
 
 
 def test_never_silently_wrong(backend):
@@ -186,11 +206,17 @@ def test_never_silently_wrong(backend):
         A, b, options = build(case)
         result = call(case, backend, A, b, options)
         judge(case, A, b, options, result)
-        seen.update(["cases", *(Status(status).name for status in np.ravel(result.status))])
+        seen.update(Status(status).name for status in np.ravel(result.status))
+        # These have no excuse.
+        ordinary = case.units == (0, 0) and max(case.row_decades, case.column_decades) <= 2
+        solvable = case.method in FITS or not (case.noise or "bounds" in options)
+        if ordinary and solvable and case.method in ("lstsq", "direct") and case.rtol is None:
+            finished = result.converged | (result.status == Status.MAX_SWEEPS)
+            assert np.all(finished) or (case.guess > 1 and case.method == "direct")
 
     checked(backend, strategy_for(backend), test)
     print(backend, dict(seen))
-    assert seen["CONVERGED"] > seen["cases"]  # or there would be nothing to be wrong about
+    assert seen["CONVERGED"] > 0.4 * seen.total()  # many of the others ask for the impossible
 
 
 def test_a_chain_does_not_depend_on_its_neighbours(backend):
@@ -204,8 +230,8 @@ def test_a_chain_does_not_depend_on_its_neighbours(backend):
         assert beside_bad.status[0] == Status.NONFINITE_INPUT
         if backend in ("cpu", "cuda"):
             assert np.array_equal(beside_good.x[1], beside_bad.x[1])
-        elif beside_good.converged[1] and beside_good.residual[1] < 1e-2:
-            # NumPy's own rounding varies with the size of the batch.
-            assert beside_bad.residual[1] < 1e-1
+        else:  # NumPy's own rounding varies with the size of the batch
+            assert beside_bad.status[1] == beside_good.status[1]
+            assert beside_bad.residual[1] == pytest.approx(beside_good.residual[1], 1e-3, 1e-6)
 
     checked(backend, strategy_for(backend), test)

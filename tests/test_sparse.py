@@ -110,14 +110,15 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_ill_conditioned_problems_converge_by_default(cpu, name):
+@pytest.mark.parametrize("method", ["auto", "gk"])
+def test_ill_conditioned_problems_converge(cpu, name, method):
     A, rng = HARD[name](), np.random.default_rng(1)
     b = A @ rng.standard_normal(A.shape[1])
-    x = solve(A, b, backend=cpu, on_failure="raise").x
+    x = solve(A, b, method=method, backend=cpu, on_failure="raise").x
     assert np.linalg.norm(b - A @ x) <= 1e-7 * np.linalg.norm(b)
 
     b += 0.01 * b.std() * rng.standard_normal(len(b))
     reference, _, _, singular = np.linalg.lstsq(A.toarray(), b, rcond=None)
     assert singular[0] >= 1e4 * singular[-1]
-    x = lstsq(A, b, backend=cpu, on_failure="raise").x
+    x = lstsq(A, b, method=method, backend=cpu, on_failure="raise").x
     assert np.linalg.norm(x - reference) <= 1e-5 * np.linalg.norm(reference)

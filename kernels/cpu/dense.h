@@ -1,11 +1,15 @@
-// Faster forms of the passes for dense rows. They compute what passes.h does, up to rounding.
+// Faster forms of the passes for dense rows. They compute what sweeps/steps.h and scans.h do, up to
+// rounding.
 #pragma once
+
+#include "cpu/draws.h"
+#include "sweeps/scans.h"
 
 // One pass over memory both finishes a step and sums the terms of the next.
 template <class Step>
-__attribute__((noinline, flatten)) Tally run_steps_fused(const Rows& given, Target target,
+__attribute__((noinline, flatten)) Tally run_steps_fused(const DenseRows& given, Target target,
                                                          const Span& span, const Step& prototype) {
-  const Rows rows = given;
+  const DenseRows rows = given;
   Step step = prototype;
   Draws draws(span);
   int i = draws.next(rows);
@@ -58,14 +62,14 @@ INLINE Pack spread(Pack v) {
 // arithmetic. With the four rows' Gram matrix, all four dots can be taken at the same x and
 // corrected afterwards, so one reduction serves four steps and the iterates stay the same.
 template <bool kLimited>
-__attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const Span& span,
+__attribute__((noinline, flatten)) Tally project_blocked(const DenseRows& rows, const Span& span,
                                                          const Projection& job) {
   constexpr int kAhead = 16;
   const int n = rows.n;
   const Vector<Real> x = job.x;
   const Pack zero{}, place = load_four(std::array<Real, 4>{0, 1, 2, 3}.data());
   const i64 row_bytes = n * i64(sizeof(Real));
-  const Real relax = job.relax, shift = job.shift;
+  const Real relax = job.relax, penalty = job.damp * job.damp;
   const bool cold = row_bytes * rows.m > (1 << 16);
   Lookahead next_matrix;
   // Asking for whole long rows at once would only fill the queues; they come a line at a time.
@@ -86,7 +90,8 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
     // A last block that is short repeats a row with its step switched off.
     for (int k = count; k % 4; ++k) index[k] = index[k - 1];
     for (int k = 0; k < (count + 3) / 4 * 4; ++k) {
-      targets[k] = job.target.values[index[k]];
+      targets[k] = job.target(index[k]);
+      if (job.slack.data) targets[k] -= job.damp * job.slack(index[k]);
       if (kLimited) least[k] = job.least(index[k]), most[k] = job.most(index[k]);
     }
 
@@ -113,7 +118,7 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
         g10 += r1 * r0, g20 += r2 * r0, g30 += r3 * r0;
         g21 += r2 * r1, g31 += r3 * r1, g32 += r3 * r2;
       });
-      Pack w = usable(fold_four(w0, w1, w2, w3) + shift);
+      Pack w = usable(fold_four(w0, w1, w2, w3) + penalty);
       if (count - k < 4) w = place < Real(count - k) ? w : zero;
       const Pack per_w = w > 0 ? relax / w : zero;
       const Pack first = per_w * fold_four(zero, g10, g20, g30);
@@ -124,8 +129,7 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
       auto limited = [&](Pack t) {
         return kLimited ? clamp(t, load_four(least + k), load_four(most + k)) : t;
       };
-      Pack t =
-          per_w * job.target.scale * load_four(targets + k) - per_w * fold_four(d0, d1, d2, d3);
+      Pack t = per_w * load_four(targets + k) - per_w * fold_four(d0, d1, d2, d3);
       t0 = spread<0>(limited(t));
       t -= first * t0;
       t1 = spread<1>(limited(t));
@@ -135,13 +139,16 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
       t3 = spread<3>(limited(t));
       p0 = a0, p1 = a1, p2 = a2, p3 = a3;
 
-      if (job.lengths.data) store_pack(lengths + k, t);
+      store_pack(lengths + k, t);
       const Pack r = w * limited(t);
       misfit += r * r;
       gain += r * limited(t);
     }
     if (job.lengths.data)
       for (int k = 0; k < count; ++k) job.lengths.set(index[k], lengths[k]);
+    for (int k = 0; k < count && job.slack.data; ++k)
+      job.slack.add(index[k],
+                    job.damp * (kLimited ? clamp(lengths[k], least[k], most[k]) : lengths[k]));
   }
   Team::each(n, [&](auto at) {
     x.set(at, x(at) + t0 * p0(at) + t1 * p1(at) + t2 * p2(at) + t3 * p3(at));
@@ -149,7 +156,7 @@ __attribute__((noinline, flatten)) Tally project_blocked(const Rows& rows, const
   return {fold(misfit) * 4 / kLanes, fold(gain) * 4 / kLanes};
 }
 
-INLINE void transpose_tiles(const Rows& rows, Real* out, i64 stride) {
+INLINE void transpose_tiles(const DenseRows& rows, Real* out, i64 stride) {
   for (int i = 0; i < rows.m; i += kLanes) {
     for (int j = 0; j < rows.n; j += kLanes) {
       Pack tile[kLanes];
@@ -185,13 +192,13 @@ INLINE V fold_each(const V (&sums)[kMeasuredRows]) {
 }
 
 // Several rows share each load of x, one reduction and one subtraction.
-OUTLINE double measure_blocked(const Rows& rows, const Measurement& job) {
+OUTLINE double measure_blocked(const DenseRows& rows, Piece piece, const Measurement& job) {
   const int n = rows.n;
   const i64 ahead = larger<i64>(4096 / sizeof(Real), kMeasuredRows * rows.stride);
   Lookahead next_matrix;
   Doubles squares{};
-  for (int i = 0; i < rows.m; i += kMeasuredRows) {
-    const int count = smaller(kMeasuredRows, rows.m - i);
+  for (int i = piece.first, end = i + piece.count; i < end; i += kMeasuredRows) {
+    const int count = smaller(kMeasuredRows, end - i);
     Input<Real> a[kMeasuredRows];
     UNROLL for (int k = 0; k < kMeasuredRows; ++k) a[k] =
         rows.row(i + smaller(k, count - 1)).values;

@@ -1,6 +1,8 @@
 // Row numbers for the steps of a span, drawn a batch at a time.
 #pragma once
 
+#include "sweeps/steps.h"
+
 constexpr int kBatch = 64;
 
 // Fills rows[0, count) for the positions from `first` on, with count at most two batches. May
@@ -35,10 +37,8 @@ class Draws {
  public:
   explicit Draws(const Span& span) : span_(span), drawn_(0) {}
 
-  // How many steps `next` can now supply: here, all that are left.
-  INLINE int open(const StoredRows&) const { return span_.count - drawn_; }
-
-  INLINE int next(const StoredRows& rows) {
+  template <class AnyRows>
+  INLINE int next(const AnyRows& rows) {
     if (used_ == count_) {
       count_ = smaller(kBatch, span_.count - drawn_);
       draw_rows(span_.order, span_.first + drawn_, count_, rows_);

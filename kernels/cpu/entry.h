@@ -9,3 +9,14 @@ using Worker = void (*)(const Params& p, int worker, int* paused);
 
 // Returns null for a name that no kernel has.
 using FindWorker = Worker (*)(const char* kernel);
+
+// Says whether a worker that has done so much work must pause.
+struct Pause {
+  const Params& p;
+  int* paused;
+
+  __attribute__((always_inline)) bool operator()(i64 work) const {
+    if (work >= p.budget) __atomic_store_n(paused, 1, __ATOMIC_RELAXED);
+    return __atomic_load_n(paused, __ATOMIC_RELAXED) != 0;
+  }
+};

@@ -1,6 +1,8 @@
 // Fetching the matrix that a thread will need next, a little at a time while its passes compute.
 #pragma once
 
+#include "cpu/simd.h"
+
 class Lookahead {
  public:
   // A larger matrix would push the current one out of the core's own cache.

@@ -14,6 +14,7 @@
 #include <vector>
 
 #include "cpu/entry.h"
+#include "cpu/processor.h"
 
 namespace nb = nanobind;
 
@@ -26,18 +27,10 @@ namespace {
 // From the widest to the narrowest.
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> sets;
-#ifdef KZ_X86
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-      __builtin_cpu_supports("bmi2")) {
-#ifdef KZ_AVX512
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
-      sets.push_back("avx512");
-#endif
-    sets.push_back("avx2");
-  }
-#endif
-  sets.push_back("baseline");
+  for (const char* set : {
+#include "instruction_sets.inc"
+       })
+    if (processor_has(set)) sets.push_back(set);
   return sets;
 }
 

@@ -2,18 +2,23 @@
 // pays only while rows are so short that a step is all latency.
 #pragma once
 
+#include "cpu/dense.h"
+
+#if defined(KZ_BLOCKED) && defined(__AVX2__) && !defined(__AVX512F__)
+#define KZ_PAIRS 1
+
 constexpr int kShortRowBytes = 256;
 constexpr int kAheadBytes = 4096;
 
 template <bool kPrefetches>
-__attribute__((noinline, flatten)) Tally project_pairs(const Rows& given, const Span& span,
+__attribute__((noinline, flatten)) Tally project_pairs(const DenseRows& given, const Span& span,
                                                        const Projection& job) {
   constexpr int kMostAhead = kAheadBytes / kShortRowBytes;
-  const Rows rows = given;
+  const DenseRows rows = given;
   const int n = rows.n, ahead = larger(kAheadBytes / int(sizeof(Real)) / n, 2);
   const Vector<Real> x = job.x;
   Lookahead next_matrix;
-  ProjectionStep step{job, x};
+  ProjectionStep<false> step{job, x};
   Input<Real> p0{rows.values}, p1 = p0;
   Real t0 = 0, t1 = 0;  // the step lengths that are still to be applied along p0 and p1
   int index[kBatch + kMostAhead + 16];
@@ -60,7 +65,9 @@ __attribute__((noinline, flatten)) Tally project_pairs(const Rows& given, const 
 }
 
 // Long rows that come early would push x out of the first cache; only memory is slower than that.
-INLINE bool prefetching_pays(const Rows& rows) {
+INLINE bool prefetching_pays(const DenseRows& rows) {
   const i64 row_bytes = rows.n * i64(sizeof(Real));
   return row_bytes * rows.m > (row_bytes <= kAheadBytes ? 1 << 15 : 1 << 21);
 }
+
+#endif

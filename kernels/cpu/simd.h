@@ -2,6 +2,9 @@
 // that GCC and Clang share. Intrinsics appear only where the compilers do badly without them.
 #pragma once
 
+#include "base/reals.h"
+#include "cpu/standard.h"
+
 #if defined(__AVX512F__)
 constexpr int kPackBytes = 64;
 #elif defined(__AVX2__)
@@ -126,3 +129,58 @@ INLINE Twofold<Doubles> exact_product(Doubles a, Doubles b) {
 }
 
 INLINE Doubles rounded(Doubles v) { return v; }
+
+INLINE Doubles fused(Doubles a, Doubles b, Doubles c) {
+#if defined(__AVX512F__)
+  return _mm512_fmadd_pd(a, b, c);
+#elif defined(__AVX2__)
+  return _mm256_fmadd_pd(a, b, c);
+#else
+  return Doubles{fused(a[0], b[0], c[0]), fused(a[1], b[1], c[1])};
+#endif
+}
+
+INLINE Floats fused(Floats a, Floats b, Floats c) {
+#if defined(__AVX512F__)
+  return _mm512_fmadd_ps(a, b, c);
+#elif defined(__AVX2__)
+  return _mm256_fmadd_ps(a, b, c);
+#else
+  UNROLL for (int l = 0; l < 4; ++l) c[l] = fused(a[l], b[l], c[l]);
+  return c;
+#endif
+}
+
+INLINE Pack binade(Pack v) {
+  using Bits = decltype(v < v);
+  return Pack(Bits(v) & Bits(Pack{} + KZ_REAL(infinity())));
+}
+
+INLINE Floats narrow(Doubles low, Doubles high) {
+#if defined(__AVX512F__)
+  return _mm512_insertf32x8(_mm512_castps256_ps512(_mm512_cvtpd_ps(low)), _mm512_cvtpd_ps(high), 1);
+#elif defined(__AVX2__)
+  return _mm256_set_m128(_mm256_cvtpd_ps(high), _mm256_cvtpd_ps(low));
+#else
+  return Floats{float(low[0]), float(low[1]), float(high[0]), float(high[1])};
+#endif
+}
+
+INLINE Floats rounded_to_single(Floats v) { return v; }
+INLINE Doubles rounded_to_single(Doubles v) {
+  const volatile HalfFloats single = __builtin_convertvector(v, HalfFloats);  // see base/reals.h
+  return widen(single);
+}
+
+// Bit l says whether a comparison holds in lane l.
+INLINE unsigned lane_bits(decltype(Pack{} < Pack{}) mask) {
+#if defined(__AVX512F__)
+  return kLanes == 16 ? _mm512_movepi32_mask(__m512i(mask)) : _mm512_movepi64_mask(__m512i(mask));
+#elif defined(__AVX2__)
+  return kLanes == 8 ? _mm256_movemask_ps(__m256(mask)) : _mm256_movemask_pd(__m256d(mask));
+#else
+  unsigned bits = 0;
+  UNROLL for (int l = 0; l < kLanes; ++l) bits |= unsigned(mask[l] != 0) << l;
+  return bits;
+#endif
+}

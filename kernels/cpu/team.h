@@ -1,6 +1,8 @@
 // The CPU's team: the SIMD lanes of one thread. There is nobody to wait for, so barriers are empty.
 #pragma once
 
+#include "base/numbers.h"
+
 template <class T>
 using Uniform = T;
 using Address = char*;
@@ -15,6 +17,8 @@ INLINE u64 atomic_add(u64* counter, u64 amount) {
 }
 
 INLINE int leading_zeros(unsigned v) { return __builtin_clz(v); }
+INLINE int lowest_bit(unsigned v) { return __builtin_ctz(v); }
+INLINE int count_bits(unsigned v) { return __builtin_popcount(v); }
 
 // Fetches the start of a range; from there the hardware follows a stream by itself.
 INLINE void prefetch_bytes(const void* start, i64 bytes) {
@@ -153,17 +157,14 @@ INLINE auto fold(Pair<A, B> v) {
   return pair(fold(v.first), fold(v.second));
 }
 
-template <class Mask>
-INLINE bool any(Mask mask) {
-  return fold(mask) != 0;
-}
-
 struct Team {
   static constexpr int rank() { return 0; }
   static constexpr int size() { return 1; }
   static constexpr int index() { return 0; }
   static constexpr int count() { return 1; }
   static INLINE void sync() {}
+  // The first of the next p.grain chains.
+  static INLINE i64 claim(const Params& p) { return i64(atomic_add(&p.queue->claimed, p.grain)); }
 
   template <class V>
   static INLINE V total(V v) {
@@ -191,4 +192,4 @@ struct Team {
   }
 };
 
-using Crew = Team;
+using RowGroup = Team;

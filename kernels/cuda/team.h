@@ -1,13 +1,17 @@
 // The GPU's team: one thread block. Thread t owns elements t, t + size, ... of every vector, so
-// loads coalesce and element-wise work needs no barrier. A crew is one warp of it.
+// loads coalesce and element-wise work needs no barrier.
 // With KZ_ONE_WARP the block is a single warp and has no block barrier at all.
 #pragma once
+
+#include "base/numbers.h"
 
 constexpr unsigned kWholeWarp = 0xffffffffu;
 constexpr int kWarp = 32, kMaxThreads = 256;
 
 INLINE u64 atomic_add(u64* counter, u64 amount) { return atomicAdd(counter, amount); }
 INLINE int leading_zeros(unsigned v) { return __clz(v); }
+INLINE int lowest_bit(unsigned v) { return 31 - __clz(v & -v); }
+INLINE int count_bits(unsigned v) { return __popc(v); }
 
 constexpr int kLineBytes = 128;
 
@@ -19,7 +23,7 @@ INLINE void prefetch_line(const void* address) {
 
 // Fetches the start of a range into L2.
 INLINE void prefetch_bytes(const void* start, i64 bytes) {
-  const int end = int(smaller<i64>(bytes, 2048));
+  const int end = int(smaller<i64>(bytes, 1024));
   ROLLED for (int k = 0; k < end; k += kLineBytes)
       prefetch_line(static_cast<const char*>(start) + k);
 }
@@ -49,18 +53,62 @@ INLINE void store(T* data, int j, T value) {
   data[j] = value;
 }
 
-// Addition commutes, so every thread ends with the same bits and takes the same branches.
-template <class V>
-INLINE V warp_total(V v) {
+// Applies a shuffle to every 32-bit word of a value.
+template <class V, class F>
+INLINE V shuffled(V v, F shuffle) {
   struct Words {
     unsigned word[sizeof(V) / 4];
   };
-  UNROLL for (int stride = kWarp / 2; stride > 0; stride /= 2) {
-    Words other = bits_as<Words>(v);
-    UNROLL for (unsigned& word : other.word) word = __shfl_xor_sync(kWholeWarp, word, stride);
-    v = v + bits_as<V>(other);
-  }
+  Words words = bits_as<Words>(v);
+  UNROLL for (unsigned& word : words.word) word = shuffle(word);
+  return bits_as<V>(words);
+}
+template <class V>
+INLINE V from_lane(V v, int lane) {
+  return shuffled(v, [&](unsigned word) { return __shfl_sync(kWholeWarp, word, lane); });
+}
+template <class V>
+INLINE V from_partner(V v, int stride) {
+  return shuffled(v, [&](unsigned word) { return __shfl_xor_sync(kWholeWarp, word, stride); });
+}
+
+// The total over the lanes whose numbers differ only in the bits from kLeast up to below kEnd.
+// Addition commutes, so they all end with the same bits and take the same branches.
+template <int kLeast, int kEnd, class V>
+INLINE V lanes_total(V v) {
+  UNROLL for (int stride = kEnd / 2; stride >= kLeast; stride /= 2) v = v + from_partner(v, stride);
   return v;
+}
+
+// Two sums of one type share most of their shuffles: half of the kEnd lanes go on with each, and
+// `gathered` sends the results round.
+template <int kEnd, class V>
+INLINE auto split_total(V v) {
+  return lanes_total<1, kEnd>(v);
+}
+template <int kEnd, class V>
+INLINE auto split_total(Pair<V, V> v) {
+  const bool is_upper = threadIdx.x & kEnd / 2;
+  const V own = is_upper ? v.second : v.first, other = is_upper ? v.first : v.second;
+  return split_total<kEnd / 2>(own + from_partner(other, kEnd / 2));
+}
+template <int kEnd, class V, class Part>
+INLINE V gathered(V, Part part, int lane) {
+  return from_lane(part, lane);
+}
+template <int kEnd, class V, class Part>
+INLINE Pair<V, V> gathered(Pair<V, V> v, Part part, int lane) {
+  return {gathered<kEnd / 2>(v.first, part, lane),
+          gathered<kEnd / 2>(v.second, part, lane + kEnd / 2)};
+}
+
+template <class V>
+INLINE V warp_total(V v) {
+  return lanes_total<1, kWarp>(v);
+}
+template <class V>
+INLINE Pair<V, V> warp_total(Pair<V, V> v) {
+  return gathered<kWarp>(v, split_total<kWarp>(v), 0);
 }
 
 // Otherwise the offsets that every loop derives from the rank are computed once, at the start of
@@ -87,7 +135,7 @@ struct Strided {
   }
 };
 
-struct Crew : Strided<Crew> {
+struct Warp : Strided<Warp> {
   static INLINE int rank() { return KZ_ONE_WARP ? threadIdx.x : threadIdx.x % kWarp; }
   static INLINE int size() { return kWarp; }
   static INLINE int index() { return KZ_ONE_WARP ? 0 : threadIdx.x / kWarp; }
@@ -100,11 +148,37 @@ struct Crew : Strided<Crew> {
     sync();
     return warp_total(v);
   }
+
+  // The first of the next p.grain chains.
+  static INLINE i64 claim(const Params& p) {
+    return from_lane(rank() == 0 ? i64(atomic_add(&p.queue->claimed, p.grain)) : 0, 0);
+  }
+};
+
+// A scan gives each row to eight threads: their loads still fill whole sectors, and a warp reduces
+// four rows at once.
+struct RowGroup : Strided<RowGroup> {
+  static constexpr int kSize = 8;
+  static INLINE int rank() { return threadIdx.x % kSize; }
+  static INLINE int size() { return kSize; }
+  static INLINE int index() { return threadIdx.x / kSize; }
+  static INLINE int count() { return Warp::count() * (kWarp / kSize); }
+
+  template <class V>
+  static INLINE V total(V v) {
+    return lanes_total<1, kSize>(v);
+  }
+  template <class F>
+  static INLINE auto sum(int length, F f) {
+    decltype(f(0)) sum{};
+    INNER for (int j = anew(rank()); j < length; j += kSize) sum = sum + f(j);
+    return total(sum);
+  }
 };
 
 #if KZ_ONE_WARP
 
-using Team = Crew;
+using Team = Warp;
 
 #else
 
@@ -121,15 +195,19 @@ struct Team : Strided<Team> {
   template <class V>
   static INLINE V total(V v) {
     static_assert(sizeof(V) <= sizeof(Partial), "a sum outgrew its place in shared memory");
-    v = Crew::total(v);
-    if (Crew::count() == 1) return v;
-    auto partial = [](int crew) -> V& { return *reinterpret_cast<V*>(partials + crew); };
-    if (Crew::rank() == 0) partial(Crew::index()) = v;
+    v = Warp::total(v);
+    if (Warp::count() == 1) return v;
+    auto partial = [](int warp) -> V& { return *reinterpret_cast<V*>(partials + warp); };
+    if (Warp::rank() == 0) partial(Warp::index()) = v;
     __syncthreads();  // all partial sums are written
     v = partial(0);
-    ROLLED for (int crew = 1; crew < Crew::count(); ++crew) v = v + partial(crew);
+    ROLLED for (int warp = 1; warp < Warp::count(); ++warp) v = v + partial(warp);
     __syncthreads();  // all have been read
     return v;
+  }
+
+  static INLINE i64 claim(const Params& p) {
+    return total(rank() == 0 ? i64(atomic_add(&p.queue->claimed, p.grain)) : 0);
   }
 };
 

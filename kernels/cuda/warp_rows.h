@@ -2,8 +2,10 @@
 // in registers: each thread holds every 32nd entry.
 #pragma once
 
+#include "storage/dense.h"
+
 // Just enough for n, so that only the last needs a guard.
-constexpr int kRegisters = KZ_ONE_WARP;
+constexpr int kRegisters = KZ_ONE_WARP ? KZ_ONE_WARP : 1;
 
 // Element j, which is this thread's register k.
 struct Place {
@@ -56,8 +58,8 @@ struct RegisterRow {
   }
 };
 
-struct WarpRows : StoredRows {
-  using StoredRows::StoredRows;
+struct WarpRows : DenseRows {
+  using DenseRows::DenseRows;
   template <class T>
   using Held = Registers<T>;
 

@@ -11,9 +11,9 @@ from .kernel import RawKernel
 
 FUNCTIONS = """abs arange ascontiguousarray broadcast_to ceil clip concatenate cumsum einsum exp2
 expm1 floor fmax fmin frexp full hypot isfinite ldexp log log2 maximum minimum nan_to_num ones
-searchsorted where zeros""".split()  # noqa: SIM905
+searchsorted where zeros eye sort""".split()  # noqa: SIM905
 METHODS = ["all", "any", "astype", "conj", "copy", "max", "min", "ravel", "reshape", "sum"]
-METHODS += ["swapaxes", "view"]
+METHODS += ["argmax", "swapaxes", "view"]
 ATTRIBUTES = ["dtype", "imag", "itemsize", "ndim", "real", "shape", "size", "strides"]
 
 
@@ -115,7 +115,9 @@ vars(cupy).update(
     empty=_empty,
     asarray=lambda v: v if isinstance(v, ndarray) else ndarray(np.array(v)),
     RawKernel=RawKernel,
-    get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
+    get_default_memory_pool=lambda: SimpleNamespace(
+        free_bytes=lambda: 0, free_all_blocks=lambda: None
+    ),
     cuda=SimpleNamespace(
         Device=Device,
         Stream=Stream,

@@ -1,4 +1,4 @@
-"""Which row a step visits; the same numbers as kernels/order.h."""
+"""Which row a step visits; the same numbers as kernels/base/order.h."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._inputs.arrays import Array
 
 WEIGHTED, UNIFORM, SHUFFLE, CYCLIC = range(4)
 U32, U64 = np.uint32, np.uint64
@@ -63,3 +63,9 @@ def draw(
             rows += (cumulative[chains, rows + (size // 2 - 1)] <= point) * (size // 2)
             size -= size // 2
     return xp.broadcast_to(rows.astype("int64"), shape)
+
+
+def uniform_entries(xp: Any, seed: Array, length: int) -> Array:
+    """Numbers in [0, 1) of shape (chains, length), which no row order uses."""
+    counters = ~xp.arange(length, dtype=U64)[None, :]
+    return (_hash(_mix(seed)[:, None], counters) >> U64(11)).astype("float64") * 2.0**-53

@@ -1,0 +1,188 @@
+"""Householder's QR in double or in extended precision, and the bound on which x is accepted."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._headers import by_precision, constant
+from ...._inputs.arrays import Array
+from ...._outputs import HANDED_ON
+from ...._result import Status
+from ..numbers import (
+    HUGE,
+    adjoint,
+    exponent_of,
+    norm,
+    normaliser,
+    peak,
+    precise_product,
+    times_power_of_two,
+)
+from .active_set import ActiveSet
+from .columns import ScaledColumns
+from .extended import rounded
+from .factorisation import Factorisation
+from .inputs import Problem
+from .outcome import Outcome, meets_tolerance, spare_rows_factor
+
+ALLOWED_ERROR, AGREEMENT = by_precision("kAllowedError"), constant("kAgreement")
+BACKWARD_ERROR, STRIP_ROWS = constant("kBackwardError"), constant("kStripRows")
+CONSTRAINT_ROUNDINGS = constant("kConstraintRoundings")
+_EPS = float(np.finfo(float).eps)
+
+
+def _length(v: Array) -> Array:
+    return norm(v, 1, keepdims=True)
+
+
+class Attempt(NamedTuple):
+    factor: Factorisation
+    x: Array  # in common units
+    rounding: Array  # a bound on its error
+    undecided: Array  # how far it could move if a fixed column is wrongly fixed
+    least_residual: Array
+    meets_a_bound: Array
+
+
+class OrthogonalSolver:
+    def __init__(self, p: Problem) -> None:
+        xp = p.xp
+        self.p, self.xp, self.a = p, xp, ScaledColumns(p)
+        b_peak = peak(b := p.b * self.a.row_scales, 1)
+        self.finite = self.a.finite & xp.isfinite(b_peak)
+        if p.x0 is not None:
+            self.finite &= xp.isfinite(peak(p.x0, 1))
+        self.scale = normaliser(xp.where(b_peak > 0, b_peak, self.a.largest))
+        self.exponent = exponent_of(self.scale) - exponent_of(normaliser(self.a.largest))
+        self.b = xp.where(self.finite, b * self.scale, 0)
+        self.b_norm = _length(p.row_weights**0.5 * self.b)
+        self.entries = self.a.height * p.n
+
+    def to_common(self, x: Array) -> Array:
+        return times_power_of_two(x, self.exponent)
+
+    def to_caller(self, x: Array) -> Array:
+        return times_power_of_two(x, -self.exponent)
+
+    def within_bounds(self, x: Array) -> Array:
+        return x if self.p.lo is None else self.xp.clip(x, self.p.lo, self.p.hi)
+
+    def distance(self, x: Array, other: Array) -> Array:
+        return (self.p.n * (1 + (x.dtype.kind == "c"))) ** 0.5 * peak(x - other, 1)
+
+    def allowed_error(self, x: Array) -> Array:
+        size = peak(x, 1)
+        least = self.p.job.answer_eps * self.b_norm / (2 * max(self.entries, 1) ** 0.5)
+        allowed = ALLOWED_ERROR[self.p.job.single] * self.xp.maximum(size, least)
+        return self.xp.where(self.xp.isfinite(size), allowed, 0)
+
+    def minimise(self, perturbed: bool) -> Attempt:
+        p, a, xp = self.p, self.a, self.xp
+        factor = Factorisation(a, self.b, perturbed)
+        x0 = xp.zeros((len(self.b), p.n, self.b.shape[2]), self.b.dtype)
+        if p.x0 is not None:
+            x0 = xp.where((p.damp == 0) & (self.b_norm > 0), self.to_common(p.x0), 0)
+        x = rounded(factor.solve(x0))
+
+        unit = _EPS**2 if p.job.recipe.name == "extended" else _EPS
+        noise = BACKWARD_ERROR * unit * (1 + a.height / STRIP_ROWS) ** 0.5
+        residual = factor.norm_from(factor.rank)
+        size = self.b_norm + (a.norms / a.units * xp.abs(x)).sum(axis=1, keepdims=True)
+        of_null_space = _length(x) + _length(x0) + factor.inverse_norm * residual
+        size += xp.where(factor.rank < p.n, 2 * self.entries**0.5 * of_null_space, 0)
+        error = noise * factor.inverse_norm * (size + factor.condition * residual)
+        # A heavy row yields to the pull of the others by 1 / its weight.
+        yielding = unit * peak(a.units, 1) * self.entries**0.5 * (a.fitted < p.m)
+        undecided = HUGE * ~factor.complete + yielding * residual
+        found = Attempt(factor, x, error, undecided, residual - noise * size, error < 0)
+        if p.lo is None:
+            return found
+
+        given = self.to_caller(x)
+        excesses = xp.abs(self.to_common(given - self.within_bounds(given)))
+        excess, moved = peak(excesses, 1), (excesses * a.norms / a.units).sum(axis=1, keepdims=True)
+        # Holding a long column at its bound would move the other unknowns far.
+        is_harmless = error + factor.inverse_norm * moved <= self.allowed_error(x)
+        inside = (excess == 0) | ((excess <= error) & is_harmless)
+        if bool(inside.all()):
+            return found
+        lo, hi = self.to_common(p.lo) / a.units, self.to_common(p.hi) / a.units
+        y, s = ActiveSet(factor, lo, hi, self.b_norm, noise).minimise()
+        error = noise * s.inverse_norm * (s.size + s.condition * s.residual)
+        undecided = s.undecided + yielding * s.residual
+        bounded = rounded(y) * a.units, error, undecided, s.residual - noise * s.size, ~inside
+        pairs = zip(found[1:], bounded, strict=True)
+        return Attempt(factor, *(xp.where(inside, *pair) for pair in pairs))
+
+    def measure(self, out: Array) -> tuple[Array, Array, Array, Array]:
+        """The residual, objective, optimality and feasibility of x as the caller gets it."""
+        p, a, xp = self.p, self.a, self.xp
+        y, squares = self.to_common(out) / a.units, 0 * self.b_norm
+        feasible = squares == 0
+        downhill = -(a.damping**2) * y
+        for some, block in a.blocks():
+            if some.start < p.m:
+                first, second = precise_product(block, y)
+                r = (self.b[:, some] - first) - second
+                squares = squares + _length(a.fitted_weights[:, some] ** 0.5 * r) ** 2
+                downhill = downhill + sum(
+                    precise_product(adjoint(block), p.row_weights[:, some] * r)
+                )
+                if some.stop > a.fitted:
+                    last = slice(max(a.fitted - some.start, 0), None)
+                    size = xp.abs(self.b[:, some][:, last]) + xp.abs(block[:, last]) @ xp.abs(y)
+                    overall = xp.maximum(xp.abs(y).sum(axis=1, keepdims=True), self.b_norm)
+                    allowed = CONSTRAINT_ROUNDINGS * (p.job.answer_eps * size + _EPS * overall)
+                    feasible = feasible & ~(xp.abs(r[:, last]) > allowed).any(axis=1, keepdims=True)
+        counts = a.norms > 0
+        if p.lo is not None:
+            counts = counts & (out != xp.where(downhill > 0, p.hi, p.lo))
+        optimality = _length(xp.where(counts, downhill / a.norms, 0)) / max(p.n, 1) ** 0.5
+        return squares**0.5, (squares + _length(a.damping * y) ** 2) ** 0.5, optimality, feasible
+
+    def solve(self) -> Outcome:
+        p, xp, job, precision = self.p, self.xp, self.p.job, self.p.job.recipe.name
+        found = self.minimise(perturbed=False)
+        allowed = self.allowed_error(found.x)
+        accurate = found.rounding + found.undecided <= allowed
+        if precision == "lapack":  # too large for more digits, and as good as LAPACK as it is
+            accurate = found.undecided < HUGE
+        elif precision == "extended" and not bool(accurate.all()):
+            change = self.distance(found.x, self.minimise(perturbed=True).x)
+            accurate |= change / AGREEMENT + found.undecided <= allowed
+
+        out = self.within_bounds(p.as_answer(self.to_caller(found.x)))
+        representable = self.distance(found.x, self.to_common(out)) <= allowed
+        residual, objective, optimality, feasible = self.measure(out)
+        b_norm = _length(self.a.fitted_weights**0.5 * self.b)
+        atol, least = p.atol * self.scale, found.least_residual
+        met = meets_tolerance(p, objective, optimality, b_norm, atol)
+        converged = met & (accurate & representable) if job.least_squares else met
+        status = xp.where(converged, int(Status.CONVERGED), int(Status.STALLED))
+        status[~feasible] = int(Status.INFEASIBLE)
+        diverged = ~xp.isfinite(objective)  # x is out of the type's range
+        if bool(diverged.any()):
+            out = xp.where(diverged, self.within_bounds(xp.zeros(out.shape, out.dtype)), out)
+            status[diverged], residual = int(Status.DIVERGED), self.measure(out)[0]
+        if precision == "householder":
+            hopeful = meets_tolerance(p, least, least, self.b_norm, atol) | job.least_squares
+            status[~accurate | ~feasible | (~met & hopeful & (not job.single))] = HANDED_ON
+
+        factor, finite = found.factor, self.finite
+        uncertainty = None
+        if job.uncertainty:
+            s = xp.where(found.meets_a_bound, np.nan, residual * spare_rows_factor(p, factor.rank))
+            uncertainty = factor.inverse_gram(), self.to_caller(s * self.a.units)
+        residual = xp.fmin(residual / xp.where(b_norm > 0, b_norm, self.scale), HUGE)
+        singular = factor.rank < min(self.a.height, p.n)
+        return Outcome(
+            x=xp.where(finite, out, 0),
+            status=xp.where(finite, status, int(Status.NONFINITE_INPUT)),
+            residual=xp.where(finite, residual, np.nan),
+            sweeps=1 + (finite & (status != HANDED_ON)),
+            rank=xp.where(finite, factor.rank, -1),
+            condition=xp.where(finite, xp.where(singular, np.inf, factor.condition), np.nan),
+            uncertainty=uncertainty,
+        )

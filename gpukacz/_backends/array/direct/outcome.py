@@ -1,0 +1,67 @@
+"""What both factorisations do with an accurate x: apply the caller's tolerance, and report."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._headers import constant
+from ...._inputs.arrays import Array, converted
+from ...._outputs import HANDED_ON, Outputs
+from ..numbers import HUGE
+from .inputs import Problem
+
+NORM_MARGIN = constant("kNormMargin")
+
+
+def meets_tolerance(
+    p: Problem, objective: Array, optimality: Array, b_norm: Array, atol: Array
+) -> Array:
+    """`atol` is in the units of the three norms."""
+    job = p.job
+    fits = objective * NORM_MARGIN <= p.xp.maximum(job.rtol * b_norm, atol)
+    if not job.least_squares:
+        return fits
+    if job.default_rtol:
+        return objective == objective
+    return fits | (optimality * NORM_MARGIN <= (job.rtol - 2 * job.answer_eps) * objective)
+
+
+def spare_rows_factor(p: Problem, rank: Array) -> Array:
+    """From the residual's norm to s, the deviation of a row of unit weight."""
+    spare = p.rows_used - rank + p.xp.zeros((1, 1, 1))
+    return p.xp.where(spare > 0, spare**-0.5, np.nan)
+
+
+class Outcome(NamedTuple):
+    """Each field broadcasts to (N, 1, K), or for x to (N, n, K)."""
+
+    x: Array
+    status: Array
+    residual: Array
+    sweeps: Array
+    rank: Array
+    condition: Array
+    # For error bars: the inverse Gram matrix (N, n, n), and the scale of its sides (N, n, K).
+    uncertainty: tuple[Array, Array] | None = None
+
+    def outputs(self, p: Problem) -> Outputs:
+        out = Outputs.empty(p.job, p.chains, p.xp)
+        for name, values in zip(self._fields[:-1], self, strict=False):
+            values = p.by_chain(values)
+            if name == "x":
+                out.arrays[name][...] = converted(values, out.arrays[name].dtype)
+            else:
+                out.arrays[name][...] = values[:, 0]
+        handed_on = out.arrays["status"] == HANDED_ON
+        for name, unknown in {"residual": HUGE, "rank": -1, "condition": np.nan}.items():
+            out.arrays[name][handed_on] = unknown
+        if self.uncertainty is not None:
+            inverse, spread = self.uncertainty
+            spread = p.by_chain(p.xp.where(self.status == 0, spread, np.nan))
+            diagonal = inverse[:, p.xp.arange(p.n), p.xp.arange(p.n)].real
+            out.arrays["standard_errors"][...] = spread * diagonal**0.5
+            if "covariance" in out.arrays:
+                out.arrays["covariance"][...] = spread[:, :, None] * (spread[:, None] * inverse)
+        return out

@@ -1,0 +1,1 @@
+"""One file for each header in kernels/sweeps/methods, which gives the formulas."""

@@ -1,0 +1,135 @@
+"""The chains of `solve`: when to check, when to stop, and what to return."""
+
+from __future__ import annotations
+
+import importlib
+
+from ...._headers import constant
+from ...._inputs.arrays import Array
+from ...._result import Status
+from ..numbers import HUGE, norm
+from .cursor import segments
+from .method import Method, Wishes
+from .per_chain import PerChain
+from .steps import Tally
+from .stopping import BLOW_UP, RESTART, FailedRestarts, SolveCheck, StallWatch, forecast
+from .system import Chains
+
+FIRST_CHECK, CHECK_SPACING = int(constant("kFirstCheck")), int(constant("kCheckSpacing"))
+SOLVE_RESTARTS, CHEAP_STEPS = int(constant("kSolveRestarts")), constant("kCheapSteps")
+LAST_ITERATE_RISE = constant("kLastIterateRise")
+
+
+class Solve(PerChain):
+    def __init__(self, c: Chains) -> None:
+        job = c.job
+        self.c, self.job, self.traits = c, job, job.recipe.traits
+        self.steps, self.max_steps = 0, int(min(job.max_sweeps * c.m + 0.5, 4e18))
+        self.check_steps = job.check_every and max(1, int(min(job.check_every * c.m + 0.5, 4e18)))
+        self.watch, self.failed_restarts, self.tally = StallWatch(c), FailedRestarts(c), Tally(c)
+        self.recoveries, self.estimate, self.best = c.full(0), c.b_norm.copy(), c.full(HUGE)
+        self.next_check, self.earliest_check = c.full(0), c.full(0)
+        self.method: Method | None = None  # it starts once x0 has failed its check
+        c.x = c.clip(c.xp.where((c.damp[:, None] == 0) & self.traits.uses_x0, c.x, 0))
+
+    def run(self) -> None:
+        c, job, every = self.c, self.job, int(self.check_steps)
+        self.check(Wishes(judge=True))
+        if not len(c):
+            return
+        module = importlib.import_module(f".methods.{job.recipe.file}", __package__)
+        self.method = method = module.METHOD(c)
+        self.check(Wishes(judge=method.judges_start))
+        for sweep, left in segments(c.m, job.search.segment, job.search.short_sweeps):
+            segment = left
+            while left and len(c):
+                span = left[
+                    : min(self.max_steps - self.steps, every - self.steps % every if every else c.m)
+                ]
+                method.run(c, sweep, span, self.tally)
+                left, self.steps = left[len(span) :], self.steps + len(span)
+                c.sweeps = c.full(self.steps / c.m)
+                due = self.steps >= self.max_steps or c.monitor.stop
+                due = due or (every > 0 and self.steps % every == 0)
+                wishes = Wishes(judge=due)
+                if not left:
+                    worth = self.worth_a_check(len(segment))
+                    own = method.end_segment(
+                        c, sweep, segment, self.tally, self.failed_restarts.count
+                    )
+                    wishes = Wishes(
+                        own.observe | c.wants_point(), worth | own.judge | due, own.gave_up
+                    )
+                    self.tally = Tally(c)
+                self.check(wishes)
+            if not len(c):
+                return
+
+    def worth_a_check(self, length: int) -> Array:
+        c, job = self.c, self.job
+        estimate = (self.tally.misfit * c.m / length) ** 0.5
+        expected, self.estimate = forecast(c.xp, estimate, self.estimate), estimate
+        due = ~c.xp.isfinite(estimate) | (
+            (estimate > BLOW_UP * self.best) & self.traits.can_diverge
+        )
+        if job.check_every or (job.fixed_length and not self.traits.can_diverge):
+            return due
+        hopeful = (expected <= c.tolerance) & (self.earliest_check <= self.steps)
+        return due | hopeful | (self.next_check <= self.steps)
+
+    def judged_norm(self, mask: Array, residuals: Array, size: Array) -> Array:
+        c, method = self.c, self.method
+        if method is None:
+            return size
+        if c.damped:
+            return norm(residuals - c.damp[:, None] * method.slack)
+        return method.judged_norm(c, mask, residuals, size)
+
+    def check(self, wishes: Wishes) -> None:
+        c, xp, job, steps = self.c, self.c.xp, self.job, self.steps
+        due = c.full(False) | wishes.judge
+        measured = due | wishes.observe
+        if not bool(measured.any()):
+            return
+        if c.damped:
+            c.x[due] = c.clip(c.x)[due]
+        residuals = c.measure(measured)
+        residual = norm(residuals)
+        c.record(measured if job.check_every else measured & c.wants_point(), residual)
+        judged = self.judged_norm(measured, residuals, residual)
+        better = (due if job.fixed_length or c.damped else measured) & (judged < self.best)
+        self.adopt(better, judged, residual)
+
+        stalled = self.watch.stalled(due & (self.method is not None), judged, c.sweeps)
+        gave_up = self.failed_restarts.reach(SOLVE_RESTARTS, due & wishes.gave_up, self.best)
+        action = SolveCheck(
+            judged, self.best, c.b_norm, c.eps, c.meets_tolerance(judged), job.fixed_length,
+            steps >= self.max_steps, c.monitor.stop, stalled | (gave_up & (steps >= CHEAP_STEPS)),
+            self.traits.can_diverge and self.method is not None, self.recoveries,
+        ).next_action()  # fmt: skip
+        if self.method is not None and bool((recovers := due & (action == RESTART)).any()):
+            self.recoveries += recovers
+            self.watch.restart(recovers, c.sweeps)
+            c.x[recovers] = c.best[recovers]
+            self.method.recover(c, recovers)
+        self.next_check[due] = steps + max(FIRST_CHECK * c.m, steps // CHECK_SPACING)
+        pause = max(c.m, steps // CHECK_SPACING) // CHECK_SPACING
+        self.earliest_check[due] = steps + pause if steps else 0
+
+        ends = due & (action >= 0)
+        if not bool(ends.any()):
+            return
+        if job.fixed_length:
+            last = ends & (action == int(Status.MAX_SWEEPS)) & xp.isfinite(judged)
+            last &= (judged <= LAST_ITERATE_RISE * self.best) | self.traits.keeps_last
+            self.adopt(last, judged, residual)
+        c.report(ends, xp.where(c.meets_tolerance(self.best), int(Status.CONVERGED), action))
+        self.keep(~ends)
+
+    def adopt(self, mask: Array, judged: Array, residual: Array) -> None:
+        c = self.c
+        c.best[mask], c.best_residual[mask], self.best[mask] = (
+            c.x[mask],
+            residual[mask],
+            judged[mask],
+        )

@@ -1,0 +1,103 @@
+"""When a chain goes on, starts afresh, or ends."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ...._headers import constant
+from ...._inputs.arrays import Array, module_of
+from ...._result import Status
+from ..numbers import HUGE
+from .per_chain import PerChain
+from .system import Chains
+
+PROGRESS, RESTART_GAIN = constant("kProgress"), constant("kRestartGain")
+BLOW_UP, RISE_WHEN_STALLED = constant("kBlowUp"), constant("kRiseWhenStalled")
+RESIDUAL_FLOOR, MOST_RECOVERIES = constant("kResidualFloor"), constant("kMostRecoveries")
+GO_ON, RESTART = -1, -2  # any other action is the Status to end with
+
+
+def forecast(xp: Any, estimate: Array, previous: Array) -> Array:
+    return xp.where(estimate < previous, estimate * (estimate / previous) ** 0.5, estimate)
+
+
+class StallWatch(PerChain):
+    def __init__(self, c: Chains, sweeps: Any = 0.0) -> None:
+        self.xp, self.patience = c.xp, c.job.search.patience
+        self.lowest, self.reached_at = c.full(HUGE), c.full(0.0) + sweeps
+
+    def restart(self, mask: Array, sweeps: Any) -> None:
+        self.lowest[mask] = HUGE
+        self.reached_at = self.xp.where(mask, sweeps, self.reached_at)
+
+    def stalled(self, mask: Array, value: Array, sweeps: Any) -> Array:
+        fell = mask & (value < PROGRESS * self.lowest)
+        self.lowest[fell] = value[fell]
+        self.reached_at = self.xp.where(fell, sweeps, self.reached_at)
+        return mask & (2 * self.reached_at + self.patience < sweeps)
+
+
+class FailedRestarts(PerChain):
+    def __init__(self, c: Chains) -> None:
+        self.xp, self.lowest, self.count = c.xp, c.full(HUGE), c.full(0)
+
+    def reach(self, limit: int, mask: Array, value: Array) -> Array:
+        failed = self.xp.where(value < RESTART_GAIN * self.lowest, 0, self.count + 1)
+        self.count[mask] = (failed % limit)[mask]
+        self.lowest[mask] = self.xp.fmin(self.lowest, value)[mask]
+        return mask & (failed >= limit)
+
+
+def _first_that_holds(otherwise: Array, *rules: tuple[Any, Any]) -> Array:
+    xp, action = module_of(otherwise), otherwise
+    for condition, outcome in reversed(rules):
+        action = xp.where(condition & (otherwise == otherwise), outcome, action)
+    return action
+
+
+class SolveCheck(NamedTuple):
+    residual: Array
+    best: Array
+    b_norm: Array
+    eps: float
+    meets_tolerance: Array
+    fixed_length: bool
+    out_of_steps: bool
+    told_to_stop: bool
+    stalled: Array
+    can_recover: bool
+    recoveries: Array
+
+    def next_action(self) -> Array:
+        xp = module_of(self.residual)
+        rose = self.residual > xp.where(self.stalled, RISE_WHEN_STALLED, BLOW_UP) * self.best
+        rose &= self.residual > RESIDUAL_FLOOR * self.eps * self.b_norm
+        swings = self.stalled & (self.recoveries == 0) & (self.best > self.b_norm / 2)
+        diverges = ~xp.isfinite(self.residual) | ((rose | swings) & self.can_recover)
+        return _first_that_holds(
+            xp.where(self.stalled & (not self.fixed_length), int(Status.STALLED), GO_ON),
+            (self.meets_tolerance & (not self.fixed_length), int(Status.CONVERGED)),
+            (self.out_of_steps, int(Status.MAX_SWEEPS)),
+            (self.told_to_stop, int(Status.STOPPED)),
+            (diverges & (self.recoveries < MOST_RECOVERIES) & self.can_recover, RESTART),
+            (diverges, int(Status.DIVERGED)),
+        )
+
+
+class LstsqCheck(NamedTuple):
+    is_finite: Array
+    meets_tolerance: Array
+    fixed_length: bool
+    out_of_sweeps: Array
+    told_to_stop: bool
+    needs_restart: Array
+
+    def next_action(self) -> Array:
+        may_end = self.out_of_sweeps | self.told_to_stop | (not self.fixed_length)
+        return _first_that_holds(
+            module_of(self.is_finite).where(self.needs_restart, RESTART, GO_ON),
+            (self.meets_tolerance & may_end, int(Status.CONVERGED)),
+            (~self.is_finite, int(Status.DIVERGED)),
+            (self.out_of_sweeps, int(Status.MAX_SWEEPS)),
+            (self.told_to_stop, int(Status.STOPPED)),
+        )

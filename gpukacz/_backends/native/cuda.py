@@ -1,0 +1,198 @@
+"""The CUDA launcher. It uses CuPy to allocate, copy and launch; the kernels do the rest."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._checks import in_units
+from ..._gpu import import_cupy
+from ..._inputs.arrays import Array, on_device
+from ..._inputs.operand import Items, readable
+from ..._job import Job
+from ..._monitor import Monitor
+from ..._outputs import Outputs, bytes_per_chain
+from ..array.numbers import norm, peak, wide
+from . import cuda_plan
+from .cuda_plan import WARP, WORKSPACE_BYTES, Plan
+from .cuda_source import OPTIONS, Variant, source
+from .launches import MAX_CHUNK_CHAINS, Stager, launch_until_done, staged_bytes
+from .layout import SCALAR_BYTES, Layout
+from .params import QUEUE, STRUCT, Params, asked_bytes
+
+UPLOAD_BYTES = 256 << 20  # for one chunk; the next is uploaded while it is solved
+FIRST_BUDGET = 1 << 20
+SCANNED_ENTRIES = 1 << 22  # the most that one block scans in one go, when it takes up a chain
+KEPT_BYTES = 64 << 20  # a larger workspace is not left in CuPy's pool, where PyTorch cannot use it
+_PARAMS = np.dtype([("words", np.uint64, STRUCT.size // 8)])
+
+
+@functools.cache
+def _kernel(cupy: Any, variant: Variant) -> Any:
+    return cupy.RawKernel(source(variant), "run_chains", options=OPTIONS)
+
+
+@functools.cache
+def _copy_stream(cupy: Any, device: int) -> Any:
+    """One for each device: CuPy's memory pool keeps a separate arena for every stream."""
+    return cupy.cuda.Stream(non_blocking=True)
+
+
+def _address(array: Array) -> int:
+    return array.data.ptr
+
+
+def _arguments(params: Params) -> tuple[Array]:
+    """CuPy passes a structured array of one element by value."""
+    return (np.frombuffer(params.packed(), _PARAMS).copy(),)
+
+
+def _extents(cupy: Any, inputs: dict[str, Items], chains: int) -> Items:
+    """`Extents` of kernels/params.h, found by the whole device."""
+
+    def for_chains(name: str, of: Callable[[Array], Array]) -> Array:
+        values, choice = inputs[name]
+        found = cupy.concatenate([of(values[k]).reshape(1) for k in range(len(values))])
+        return found[cupy.arange(chains) % len(values) if choice is None else choice]
+
+    def largest(v: Array) -> Array:
+        step = max(1, SCANNED_ENTRIES * len(v) // max(v.size, 1))
+        parts = [peak(wide(v[k : k + step]).reshape(-1), 0) for k in range(0, len(v) or 1, step)]
+        return cupy.nan_to_num(cupy.concatenate(parts).max(), nan=np.inf, posinf=np.inf)
+
+    def norm_by_peak(v: Array) -> Array:
+        return norm(wide(v) / cupy.maximum(largest(v), 5e-324))
+
+    columns = for_chains("a", largest), for_chains("b", largest), for_chains("b", norm_by_peak)
+    return Items(cupy.concatenate([column[:, None] for column in columns], axis=1))
+
+
+class _Launcher:
+    def __init__(self, job: Job) -> None:
+        self.job, self.cupy = job, import_cupy()
+        gpu = self.cupy.cuda.Device()
+        self.copy_stream = _copy_stream(self.cupy, gpu.id)
+        self.kernel, self.plan = (self._direct if job.recipe.is_direct else self._sweeps)(
+            gpu.attributes
+        )
+        self.layout = self.plan.layout
+        free = gpu.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
+        affordable = min(free // 2, WORKSPACE_BYTES) // self.layout.worker_bytes
+        self.blocks = max(1, min(self.plan.blocks, self._blocks_for(job.batch.chains), affordable))
+        staged = staged_bytes(job, self._is_copied) + bytes_per_chain(job)
+        self.chunk = max(1, min(MAX_CHUNK_CHAINS, min(UPLOAD_BYTES, free // 8) // staged))
+        self.done = 0
+
+    def _blocks_for(self, chains: int) -> int:
+        return -(-chains // self.plan.chains_in_block)
+
+    def _sweeps(self, device: cuda_plan.Device) -> tuple[Any, Plan]:
+        room = cuda_plan.direction_bytes(self.job, device)
+        self.job = job = dataclasses.replace(self.job, direction_bytes=room)
+        kernel = _kernel(self.cupy, variant := cuda_plan.sweeps_variant(job, device))
+        return kernel, cuda_plan.plan_sweeps(job, variant, device, kernel.num_regs)
+
+    def _direct(self, device: cuda_plan.Device) -> tuple[Any, Plan]:
+        job, size = self.job, 0
+        kernel = _kernel(self.cupy, variant := cuda_plan.direct_variant(job))
+
+        def launch(params: Params) -> list[int]:
+            params.point("queue", queue := self.cupy.zeros(len(QUEUE), np.uint64))
+            kernel((1,), (WARP,), _arguments(params), shared_mem=0)
+            return queue.get().tolist()
+
+        if not variant.thread_columns:
+            size = asked_bytes(job, Layout(0), kernel, _address, launch)
+            if size + cuda_plan.STATIC_SHARED > cuda_plan.PLAIN_SHARED:
+                kernel = _kernel(self.cupy, variant := variant._replace(form="block"))
+        return kernel, cuda_plan.plan_direct(job, variant, size, device, kernel.num_regs)
+
+    def _is_copied(self, name: str) -> bool:
+        operand = self.job.batch.operands[name]
+        flat = operand.flat
+        return flat is None or not on_device(flat) or flat.dtype != operand.dtype
+
+    def _move(self, values: Array, dtype: np.dtype[Any]) -> Array:
+        if on_device(values):
+            return readable(values, dtype)
+        # On a stream of its own, so that it overlaps the launch in flight.
+        host = np.ascontiguousarray(readable(values, dtype))  # must outlive the copy
+        with self.copy_stream:
+            uploaded = self.cupy.empty(values.shape, dtype)
+            if values.size:
+                uploaded.set(host, stream=self.copy_stream)
+        self.copy_stream.synchronize()
+        return uploaded
+
+    def run(self, outputs: Outputs, monitor: Monitor) -> None:
+        """Solves the chains from `done` on."""
+        total = self.job.batch.chains
+        workspace = self.cupy.empty(self.blocks * self.layout.worker_bytes, np.uint8)
+        stager = Stager(self.job, self._move, self._is_copied)
+        staged: dict[int, dict[str, Items]] = {}
+
+        def stage(start: int) -> None:
+            if start < total and start not in staged:
+                staged[start] = stager.stage(start, min(total, start + self.chunk))
+
+        while self.done < total:
+            start, stop = self.done, min(total, self.done + self.chunk)
+            stage(start)
+            in_place = stop - start == total and on_device(outputs.arrays["x"])
+            part = outputs if in_place else Outputs.empty(self.job, stop - start, self.cupy)
+            params = Params(self.job, self.layout, _address)
+            params.bind(self._with_extents(staged.pop(start), stop - start), part)
+            params.point("workspace", workspace)
+            self._run_chunk(params, monitor, functools.partial(stage, stop))
+            if not in_place:
+                outputs.put(start, part)
+            self.done = stop
+            del params, part  # before the chunk after next is staged
+
+    def _with_extents(self, inputs: dict[str, Items], chains: int) -> dict[str, Items]:
+        batch = self.job.batch
+        if not self.job.recipe.is_direct and max(batch.stored, 8 * batch.m) > SCANNED_ENTRIES:
+            inputs["extents"] = _extents(self.cupy, inputs, chains)
+        return inputs
+
+    def _run_chunk(self, params: Params, monitor: Monitor, meanwhile: Callable[[], None]) -> None:
+        queue, plan = self.cupy.zeros(len(QUEUE), np.uint64), self.plan
+        params.point("queue", queue)
+        near_bytes = SCALAR_BYTES if plan.layout.slots > 1 else plan.shared_bytes
+        params.fields.update(grain=plan.grain, near_bytes=near_bytes)
+        grid = (min(self.blocks, self._blocks_for(params.fields["chains"])),)
+
+        def launch() -> list[int]:
+            self.kernel(
+                grid, (self.plan.threads,), _arguments(params), shared_mem=self.plan.shared_bytes
+            )
+            try:
+                meanwhile()
+            finally:  # waits, so that no buffer is freed under a running kernel
+                words = queue.get().tolist()
+            return words
+
+        launch_until_done(params, launch, monitor, FIRST_BUDGET)
+
+
+def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
+    launcher = _Launcher(job)
+    while True:
+        try:
+            launcher.run(outputs, monitor)
+            break
+        except launcher.cupy.cuda.memory.OutOfMemoryError as error:
+            launcher.chunk = min(launcher.chunk, job.batch.chains) // 2
+            if launcher.chunk == 0:
+                need = launcher.layout.worker_bytes + job.batch.operands["a"].item_bytes
+                raise MemoryError(
+                    f"one system needs {need:,} bytes ({in_units(need)}) on the GPU, more than "
+                    "is free; use backend='cpu'"
+                ) from error
+            launcher.blocks = max(1, min(launcher.blocks // 2, launcher.chunk))
+    if launcher.blocks * launcher.layout.worker_bytes > KEPT_BYTES:
+        launcher.cupy.get_default_memory_pool().free_all_blocks()

@@ -1,0 +1,113 @@
+"""The CUDA kernel variants, and the source text of each."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._headers import kernel_text
+from ..._methods import BY_NAME, COLUMN_SWEEPS, Recipe, recipe_of
+
+OPTIONS = ("--std=c++17", "--diag-suppress=177")  # not every kernel uses every constant
+DTYPES = ("float32", "float64", "complex64", "complex128")
+# The most columns for which a thread's registers hold a whole factorisation.
+THREAD_COLUMNS = {"float32": 8, "float64": 5, "complex64": 4, "complex128": 3}
+_DIRECT_ENTRIES = {"gram": "gram", "householder": "orthogonal", "extended": "orthogonal"}
+
+
+class Variant(NamedTuple):
+    """`form` is the layout.
+
+    For sweeps, "block" is dense and "csr" sparse; "warp3" is dense with 64 < n <= 96, and so on;
+    "group" is one sparse matrix for several chains. For the direct route, "thread4" has a system of
+    4 columns in each thread; "chip" and "block" have one in each block, in shared or global memory.
+    """
+
+    kernel: str
+    dtype: str
+    form: str
+
+    @property
+    def is_direct(self) -> bool:
+        return self.kernel in _DIRECT_ENTRIES
+
+    @property
+    def thread_columns(self) -> int:
+        return int(self.form[6:]) if self.form.startswith("thread") else 0
+
+    @property
+    def one_warp(self) -> int:
+        """The entries of a row that each thread holds, or 0."""
+        return int(self.form[4:]) if self.form.startswith("warp") else 0
+
+    @property
+    def registers(self) -> int:
+        """The most that a thread may use."""
+        if not self.one_warp or self.dtype != "float32":
+            return 255
+        return 80 if sweeping_recipes()[self.kernel].traits.projects else 128
+
+
+def sweeping_recipes() -> dict[str, Recipe]:
+    return {recipe.kernel: recipe for recipe in (*map(recipe_of, BY_NAME.values()), COLUMN_SWEEPS)}
+
+
+def most_held(recipe: Recipe, dtype: str) -> int:
+    """The widest one-warp form."""
+    return 0 if recipe.sweeps_columns else 4 if dtype == "complex128" else 8
+
+
+def runs_in_groups(recipe: Recipe) -> bool:
+    """One warp would make a search of long vectors for several chains far too slowly."""
+    return recipe.traits.projects and not recipe.traits.searches
+
+
+def all_variants(every_width: bool = False) -> list[Variant]:
+    """Of the forms with a width, by default only the widest, which needs the most registers."""
+    widths = slice(None if every_width else -1, None)
+    variants = []
+    for recipe, dtype in itertools.product(sweeping_recipes().values(), DTYPES):
+        warps = [f"warp{held + 1}" for held in range(most_held(recipe, dtype))]
+        forms = [*warps[widths], "block", "csr", *["group"] * runs_in_groups(recipe)]
+        variants += [Variant(recipe.kernel, dtype, form) for form in forms]
+    for dtype, most in THREAD_COLUMNS.items():
+        threads = [f"thread{n + 1}" for n in range(most)]
+        variants += [Variant("gram", dtype, form) for form in (*threads[widths], "chip", "block")]
+    kernels, dtypes = ("householder", "extended"), ("float64", "complex128")
+    return variants + [Variant(*pair, "block") for pair in itertools.product(kernels, dtypes)]
+
+
+def _inlined(path: str, seen: set[str]) -> str:
+    """CuPy's disk cache does not see included files, so they are pasted in."""
+    if path in seen or path.startswith("cpu/"):
+        return ""
+    seen.add(path)
+    text = kernel_text(path).replace("#pragma once\n", "")
+    return re.sub(r'^#include "(.+)"$', lambda found: _inlined(found[1], seen), text, flags=re.M)
+
+
+def source(variant: Variant) -> str:
+    dtype = np.dtype(variant.dtype)
+    macros = {
+        "KZ_REAL": "float" if dtype.char in "fF" else "double",
+        "KZ_COMPLEX": int(dtype.kind == "c"),
+    }
+    if variant.is_direct:
+        files = [f"cuda/{_DIRECT_ENTRIES[variant.kernel]}.cu"]
+        macros["KZ_KERNEL"], macros["KZ_COLUMNS"] = variant.kernel, variant.thread_columns
+        macros["KZ_ON_CHIP"] = int(variant.form == "chip")
+    else:
+        recipe = sweeping_recipes()[variant.kernel]
+        header, chain = f"methods/{recipe.file}", f"SolveChain<method_named::{variant.kernel}>"
+        if recipe.sweeps_columns:
+            header, chain = "lstsq", "LstsqChain"
+        files = [f"sweeps/{header}.h", "cuda/sweeps.cu"]
+        macros["KZ_CHAIN"], macros["KZ_REGISTERS"] = chain, variant.registers
+        macros["KZ_STORAGE"] = "CsrRows" if variant.form in ("csr", "group") else "DenseRows"
+        macros["KZ_ONE_WARP"], macros["KZ_GROUP"] = variant.one_warp, int(variant.form == "group")
+    seen: set[str] = set()
+    defined = "".join(f"#define {name} {value}\n" for name, value in macros.items())
+    return defined + "".join(_inlined(file, seen) for file in files)

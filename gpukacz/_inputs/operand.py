@@ -1,0 +1,100 @@
+"""One input of a batch, read a chunk of chains at a time without expanding its broadcast."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import Array, converted, module_of
+
+
+class Items(NamedTuple):
+    """The distinct values that a chunk of chains needs, stacked along the first axis.
+
+    Chain c reads `values[choice[c]]`. With no choice it reads `values[c]`, or the only item.
+    """
+
+    values: Array
+    choice: Array | None = None
+
+
+class Operand:
+    """An array (*own batch axes, *core) that is broadcast over the call's batch."""
+
+    __slots__ = ("array", "core", "count", "dtype", "flat", "own")
+
+    def __init__(self, array: Array, core_ndim: int, dtype: np.dtype[Any]) -> None:
+        own_ndim = array.ndim - core_ndim
+        if own_ndim and 0 in array.strides[:own_ndim]:  # the caller broadcast it already
+            keep = (slice(None) if step else slice(1) for step in array.strides[:own_ndim])
+            array = array[tuple(keep)]
+        self.array = array
+        self.dtype = dtype
+        self.own: tuple[int, ...] = array.shape[:own_ndim]
+        self.core: tuple[int, ...] = array.shape[own_ndim:]
+        self.count = math.prod(self.own)
+        self.flat = array.reshape(self.count, *self.core) if self._merges() else None
+
+    def of_type(self, dtype: np.dtype[Any]) -> Operand:
+        """The same values, to be read as `dtype`."""
+        wider = copy.copy(self)
+        wider.dtype = dtype
+        return wider
+
+    def _merges(self) -> bool:
+        """Whether the batch axes can become one without a copy."""
+        if len(self.own) < 2:
+            return True
+        axes = [(n, step) for n, step in zip(self.own, self.array.strides, strict=False) if n > 1]
+        return all(outer == n * step for (_, outer), (n, step) in itertools.pairwise(axes))
+
+    @property
+    def item_bytes(self) -> int:
+        return math.prod(self.core) * self.dtype.itemsize
+
+    def take(self, batch: tuple[int, ...], chains: range | Array, in_place: bool = False) -> Items:
+        """With `in_place`, scattered chains get an index into the whole array, not a copy."""
+        if self.flat is not None and self.count == 1:
+            return Items(self.flat)
+        if self.flat is not None and self.count == math.prod(batch):
+            if isinstance(chains, range):
+                return Items(self.flat[chains.start : chains.stop])
+            if in_place:
+                return Items(self.flat, chains)
+            return Items(self.flat[module_of(self.flat).asarray(chains)])
+        chains = np.arange(chains.start, chains.stop) if isinstance(chains, range) else chains
+        own = (1,) * (len(batch) - len(self.own)) + self.own
+        places = np.unravel_index(chains, batch)
+        wanted, index = np.unique(np.ravel_multi_index(places, own, "clip"), return_inverse=True)
+        if self.flat is not None and wanted[-1] - wanted[0] < len(wanted):
+            values = self.flat[int(wanted[0]) : int(wanted[-1]) + 1]
+        else:
+            xp = module_of(self.array)
+            values = self.array[tuple(map(xp.asarray, np.unravel_index(wanted, self.own)))]
+        return Items(values, None if len(wanted) == 1 else index.astype(np.int64))
+
+
+def is_readable(values: Array, dtype: np.dtype[Any]) -> bool:
+    """Whether a kernel can read the array in place: right type, aligned, unit-stride rows."""
+    if values.dtype != dtype:
+        return False
+    size, strides = dtype.itemsize, values.strides
+    if isinstance(values, np.ndarray):
+        if not values.flags.aligned:
+            return False
+        if values.flags.c_contiguous:
+            return True
+    rows_are_dense = values.ndim < 2 or values.shape[-1] < 2 or strides[-1] == size
+    return rows_are_dense and all(step % size == 0 for step in strides)
+
+
+def readable(values: Array, dtype: np.dtype[Any]) -> Array:
+    if is_readable(values, dtype):
+        return values
+    if values.dtype != dtype:
+        return converted(values, dtype)
+    return values.astype(dtype, order="C")

@@ -1,0 +1,157 @@
+"""Dask arrays in, a lazy Result out: one task solves each chunk of the batch."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import sys
+import uuid
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from .. import _engine, _plan
+from .._errors import ConvergenceWarning, warn_caller
+from .._inputs.arrays import is_lazy, unwrap_masked
+from .._inputs.call import CORE_AXES, Arrays, Settings
+from .._inputs.sparse import BatchedCSR, is_sparse
+from .._outputs import PER_CHAIN
+from .._result import Result, failure_report
+from . import staged
+
+
+def run(arrays: Arrays, settings: Settings) -> Result:
+    if settings.history or settings.progress or settings.callback:
+        raise ValueError(
+            "history, progress and callback do not work with Dask arrays; "
+            "watch Dask's dashboard, or compute one chunk and pass that"
+        )
+    if is_lazy(arrays.penalty):
+        raise ValueError(
+            "all chains share the penalty, so it cannot be a Dask array; compute it first"
+        )
+    job = staged.checked_job(arrays, settings, is_lazy)
+    first_stage = _plan.route(_engine.transformed(job, settings), settings, "cpu")[0]
+    batch = job.batch
+    axes = tuple(f"batch{k}" for k in range(len(batch.shape)))
+    operands, shared = _split(arrays)
+    indexed = _aligned(
+        [(v, (*axes[len(axes) - v.ndim + len(core) :], *core)) for v, core in operands.values()]
+    )
+    if settings.threads is None and any(array.npartitions > 1 for array, _ in indexed):
+        settings = dataclasses.replace(settings, threads=1)  # Dask runs chunks side by side
+    solved = da.blockwise(
+        _Task(tuple(operands), settings, job.fixed_length),
+        axes,
+        *itertools.chain(*indexed),
+        shared=dask.delayed(shared, traverse=False),  # one key, so it goes once to each worker
+        meta=np.empty((0,) * len(axes), object),
+        token="gpukacz",
+    )
+    like = next(value for value in (arrays.values, *arrays) if is_lazy(value))
+
+    def field(name: str, dtype: Any, **core: int) -> Any:
+        meta = da.utils.meta_from_array(like, len(axes) + len(core), dtype)
+        index = (*axes, *core)
+        return da.blockwise(getattr, index, solved, axes, name, None, new_axes=core, meta=meta)
+
+    n, dtype = batch.n, batch.x_dtype
+    return Result(
+        x=field("x", dtype, n=n),
+        converged=field("converged", bool),
+        **{name: field(name, kind) for name, kind in PER_CHAIN.items()},
+        method=first_stage.recipe.public_name,
+        backend=settings.backend,
+        stderr=field("stderr", np.finfo(dtype).dtype, n=n) if settings.uncertainty else None,
+        covariance=field("covariance", dtype, n=n, other=n)
+        if settings.uncertainty == "covariance"
+        else None,
+        damp=field("damp", float) if settings.chooses_damp else None,
+    )
+
+
+def _aligned(indexed: list[tuple[Any, tuple[str, ...]]]) -> list[tuple[Any, tuple[str, ...]]]:
+    """Makes the arrays in memory lazy, with the others' chunks along the batch."""
+    chunks = da.unify_chunks(*itertools.chain(*(pair for pair in indexed if is_lazy(pair[0]))))[0]
+
+    def as_views(array: Any, index: tuple[str, ...]) -> Any:
+        # from_array and rechunk would copy it, even if it is mapped or broadcast.
+        own = tuple(
+            chunks[axis] if sum(chunks.get(axis, [-1])) == size else (size,)
+            for axis, size in zip(index, array.shape, strict=True)
+        )
+        name = f"gpukacz-input-{uuid.uuid4().hex}"
+        keys = itertools.product([name], *(range(len(sizes)) for sizes in own))
+        views = (array[part] for part in da.core.slices_from_chunks(own))
+        graph = dict(zip(keys, views, strict=True))
+        return da.Array(graph, name, own, meta=da.utils.meta_from_array(array))
+
+    return [(v if is_lazy(v) else as_views(v, index), index) for v, index in indexed]
+
+
+def _split(arrays: Arrays) -> tuple[dict[str, tuple[Any, str]], Arrays]:
+    """The inputs that vary along the batch, each with its core axes; and what all chunks share."""
+    if (
+        arrays.c is not None
+        and np.ndim(arrays.c) == 1
+        and np.ndim(arrays.d)
+        and np.shape(arrays.d)[-1] != 1
+    ):
+        arrays = arrays._replace(
+            d=(arrays.d if is_lazy(arrays.d) else np.asarray(arrays.d))[..., None]
+        )
+    operands, shared = {}, arrays._asdict()
+    for name, value in arrays._asdict().items():
+        core, rest = getattr(CORE_AXES, name), None
+        if isinstance(value, BatchedCSR):
+            core, rest, value = "k", dataclasses.replace(value, data=None), value.data
+        if value is None or is_sparse(value) or name == "penalty":
+            continue
+        if not is_lazy(value):
+            value, mask = unwrap_masked(name, value)
+            value = value if mask is None else np.ma.MaskedArray(value, mask)
+            if value.ndim <= len(core):
+                continue
+        core = core[len(core) - value.ndim :] if value.ndim < len(core) else core
+        if is_lazy(value):
+            value = value.rechunk({-1 - k: -1 for k in range(len(core))})
+        operands[name] = value, core
+        shared[name] = rest
+    return operands, Arrays(**shared)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    names: tuple[str, ...]
+    settings: Settings
+    fixed_length: bool
+
+    def __call__(self, *blocks: Any, shared: Arrays) -> Result:
+        given = {}
+        for name, block in zip(self.names, blocks, strict=True):
+            while isinstance(block, list):  # one level for each core axis
+                (block,) = block
+            pattern = getattr(shared, name)
+            given[name] = block if pattern is None else dataclasses.replace(pattern, data=block)
+        warns = self.settings.on_failure == "warn"
+        settings = (
+            dataclasses.replace(self.settings, on_failure="ignore") if warns else self.settings
+        )
+        result = _engine.run(shared._replace(**given), settings)
+        if warns and (
+            report := failure_report(result, settings.least_squares, fixed_length=self.fixed_length)
+        ):
+            _warn_client(f"in one chunk, {report}")
+        return result
+
+
+def _warn_client(message: str) -> None:
+    """A plain warning would stay in a worker's own process."""
+    if distributed := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError):  # not on a worker
+            distributed.get_worker()
+            return distributed.warn(message, ConvergenceWarning)
+    warn_caller(message, ConvergenceWarning)

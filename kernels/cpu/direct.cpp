@@ -1,0 +1,34 @@
+// The direct route for one instruction set and scalar type. CMakeLists.txt compiles this file once
+// for each, naming the result KZ_ENTRY.
+#include "cpu/entry.h"
+#include "cpu/standard.h"
+
+// Internal linkage keeps the linker from mixing up code built for different instruction sets.
+namespace {
+
+#include "cpu/direct_layouts.h"
+#include "direct/gram.h"
+#include "direct/worker.h"
+#if KZ_DOUBLE
+#include "direct/orthogonal.h"
+#endif
+
+template <class Solver>
+void run_worker(const Params& p, int index, int* paused) {
+  Arena arena{p.workspace ? p.workspace + index * p.worker_bytes : nullptr};
+  Solver solver(p, arena);
+  auto claim = [&] { return Team::claim(p); };
+  work_directly(p, solver, arena, true, claim, Pause{p, paused});
+}
+
+}  // namespace
+
+Worker KZ_ENTRY(const char* kernel) {
+  if (!std::strcmp(kernel, "gram")) return run_worker<GramSolver<ColumnsInLanes>>;
+  if (!std::strcmp(kernel, "gram_in_lanes")) return run_worker<GramSolver<SystemsInLanes>>;
+#if KZ_DOUBLE
+  if (!std::strcmp(kernel, "householder")) return run_worker<OrthogonalSolver<InDouble>>;
+  if (!std::strcmp(kernel, "extended")) return run_worker<OrthogonalSolver<InExtended>>;
+#endif
+  return nullptr;
+}

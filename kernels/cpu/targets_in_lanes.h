@@ -1,0 +1,226 @@
+// One matrix, many right-hand sides (sweeps/group_worker.h): a thread runs kLanes chains side by
+// side, one in each SIMD lane. Their vectors are interleaved for each pass, which costs little
+// beside the pass itself.
+#pragma once
+
+#include "base/workspace.h"
+#include "cpu/interleave.h"
+#include "cpu/paths.h"
+#include "cpu/slots.h"
+
+// exact_product for a value in every lane, kept lane by lane.
+#if KZ_DOUBLE
+using ExactLanes = Twofold<Doubles>;
+INLINE ExactLanes exact_lanes(Pack a, const Pack& x) { return exact_product(a, x); }
+INLINE ExactLanes exact_lanes(Real a, const Pack& x) { return exact_product(a - Pack{}, x); }
+INLINE double rounded_lane(const ExactLanes& v, int l) { return v.hi[l] + v.lo[l]; }
+#else
+using ExactLanes = Pair<Doubles, Doubles>;
+INLINE ExactLanes operator-(ExactLanes a, ExactLanes b) {
+  return {a.first - b.first, a.second - b.second};
+}
+INLINE ExactLanes exact_lanes(Pack a, const Pack& x) {
+  return {widen(a, 0) * widen(x, 0), widen(a, 1) * widen(x, 1)};
+}
+INLINE ExactLanes exact_lanes(Real a, const Pack& x) {
+  const float* halves = reinterpret_cast<const float*>(&x);
+  return {double(a) * widen(load_pack<HalfFloats>(halves)),
+          double(a) * widen(load_pack<HalfFloats>(halves + kLanes / 2))};
+}
+INLINE double rounded_lane(const ExactLanes& v, int l) {
+  return l < kLanes / 2 ? v.first[l] : v.second[l - kLanes / 2];
+}
+#endif
+
+INLINE Complex<ExactLanes> exact_lanes(Pack a, const Complex<Pack>& x) {
+  return {exact_lanes(a, x.re), exact_lanes(a, x.im)};
+}
+INLINE Complex<ExactLanes> exact_lanes(Complex<Real> a, const Complex<Pack>& x) {
+  return {exact_lanes(a.re, x.re) - exact_lanes(a.im, x.im),
+          exact_lanes(a.re, x.im) + exact_lanes(a.im, x.re)};
+}
+INLINE Complex<double> rounded_lane(const Complex<ExactLanes>& v, int l) {
+  return {rounded_lane(v.re, l), rounded_lane(v.im, l)};
+}
+
+// Calls f(part, k, j) for entry k of a row, in column j. `part` counts 0 to 3 in turn, to spread
+// the sums.
+template <class AnyRow, class F>
+INLINE void for_entries(const AnyRow& row, F f) {
+  int k = 0;
+  for (; k <= row.length - 4; k += 4) {
+    UNROLL for (int part = 0; part < 4; ++part) f(part, k + part, row.column(k + part));
+  }
+  for (; k < row.length; ++k) f(0, k, row.column(k));
+}
+
+// The passes that the lanes' chains ask for. Spare lanes repeat the first, and are not copied back.
+template <class Job>
+struct LaneJobs {
+  Job jobs[kLanes];
+  unsigned members;
+
+  template <class F>
+  INLINE LaneJobs(unsigned members, F job_of) : members(members) {
+    for (int l = 0; l < kLanes; ++l) jobs[l] = job_of(members >> l & 1 ? l : lowest_bit(members));
+  }
+
+  template <class F>
+  INLINE Pack reals(F of) const {
+    Pack v;
+    for (int l = 0; l < kLanes; ++l) v[l] = of(jobs[l]);
+    return v;
+  }
+
+  INLINE void gather(Lanes* to, int length, Vector<Scalar> Job::* field) const {
+    const Scalar* from[kLanes];
+    for (int l = 0; l < kLanes; ++l) from[l] = (jobs[l].*field).data;
+    if (from[0]) interleave_vectors(to, from, 0, length);
+  }
+
+  OUTLINE void scatter(const Lanes* from, int length, Vector<Scalar> Job::* field) const {
+    for (int first = 0; first < length; first += 64)
+      for (unsigned left = members; left; left &= left - 1) {
+        const int l = lowest_bit(left);
+        Scalar* to = (jobs[l].*field).data;
+        for (int j = first; to && j < smaller(first + 64, length); ++j)
+          to[j] = get_lane(from[j], l);
+      }
+  }
+};
+
+class TargetsInLanes {
+ public:
+  // With fewer chains than kFewest on one pass, each is faster alone.
+  static constexpr int kSlots = kLanes, kFewest = Rows::kIsSparse ? 2 : kLanes / 2 + 1;
+  static constexpr bool kMeasures = true;
+
+  TargetsInLanes(const Params& p, char* worker, Arena& arena) : p_(p), worker_(worker) {
+    for (Lanes** vector : {&x_, &targets_, &out_, &slack_, &lower_, &upper_})
+      *vector = arena.take<Lanes>(p.own_matrices ? 0 : larger(p.m, p.n));
+  }
+
+  INLINE System system(int l) const { return system_in_slot(p_, worker_, l); }
+  INLINE Tally tally(int l) const { return {tally_.misfit[l], tally_.gain[l]}; }
+  INLINE double squares(int l) const { return squares_[l]; }
+
+  template <class Chain>
+  void project(unsigned members, const Span& span) {
+    const LaneJobs<Projection> group(members, [&](int l) { return Chain{system(l)}.projection(); });
+    project(Chain{system(lowest_bit(members))}.rows(), span, group);
+  }
+
+  template <class Chain>
+  void measure(unsigned members) {
+    const LaneJobs<Measurement> group(members,
+                                      [&](int l) { return Chain{system(l)}.measurement(); });
+    measure(Chain{system(lowest_bit(members))}.rows(), group);
+  }
+
+ protected:
+  void forget_targets() const { held_[0] = nullptr; }
+
+  const Params& p_;
+  char* const worker_;
+
+ private:
+  // b does not change, so it is interleaved again only when the group does.
+  template <class Job>
+  void gather_targets(const LaneJobs<Job>& group, int length) {
+    const Scalar* from[kLanes];
+    bool same = true;
+    for (int l = 0; l < kLanes; ++l) {
+      from[l] = group.jobs[l].target.values;
+      same &= held_[l] == from[l];
+      held_[l] = from[l] == system(group.members >> l & 1 ? l : lowest_bit(group.members)).state().b
+                     ? from[l]
+                     : nullptr;
+    }
+    if (!same) interleave_vectors(targets_, from, 0, length);
+  }
+
+  OUTLINE void project(const Rows& rows, const Span& span, const LaneJobs<Projection>& group) {
+    took(kTargetsInLanesPath);
+    const Projection& first = group.jobs[0];
+    const bool clips = first.lo.data, limits = first.least.data, damped = first.slack.data;
+    Lanes *const x = x_, *const lower = lower_, *const upper = upper_;
+    gather_targets(group, rows.m);
+    group.gather(x, rows.n, &Projection::x);
+    group.gather(slack_, rows.m, &Projection::slack);
+    group.gather(out_, rows.m, &Projection::lengths);
+    group.gather(lower, rows.n, &Projection::lo), group.gather(upper, rows.n, &Projection::hi);
+    group.gather(lower, rows.m, &Projection::least), group.gather(upper, rows.m, &Projection::most);
+    const Pack scale = group.reals([](const Projection& job) { return job.target.scale; });
+    const Pack damp = group.reals([](const Projection& job) { return job.damp; });
+
+    // A dense row's update waits for the next step, so that one pass over x serves both.
+    const bool defers = !Rows::kIsSparse && !clips;
+    const Scalar* last = rows.row(0).values.data;
+    Lanes length{};
+    TallyOf<Pack> tally{};
+    Draws draws(span);
+    for (int left = span.count; left > 0; --left) {
+      const int i = draws.next(rows);
+      const auto row = rows.row(i);
+      const Scalar* a = row.values.data;
+      Lanes dots[4] = {};
+      if (defers && left < span.count)
+        for_entries(row, [&](int part, int k, int j) {
+          const Lanes moved = x[j] = multiply_add(conjugate(in_every_lane(last[k])), length, x[j]);
+          dots[part % (4 / kParts)] =
+              multiply_add(in_every_lane(a[k]), moved, dots[part % (4 / kParts)]);
+        });
+      else
+        for_entries(row, [&](int part, int k, int j) { dots[part] = dots[part] + a[k] * x[j]; });
+      Lanes r = scale * targets_[i] - ((dots[0] + dots[1]) + (dots[2] + dots[3]));
+      if (damped) r = r - damp * slack_[i];
+      const Real w = Team::sum(row.length, [&](auto at) { return abs2(row.values(at)); });
+      length = projection_length(r, w + damp * damp, first.relax, tally, [&](Lanes t) {
+        if (first.lengths.data) out_[i] = t;
+        return limits ? clamp(t, lower[i], upper[i]) : t;
+      });
+      if (damped) slack_[i] = slack_[i] + damp * length;
+      last = a;
+      if (clips)
+        for_entries(row, [&](int, int k, int j) {
+          x[j] = clamp(x[j] + conjugate(a[k]) * length, lower[j], upper[j]);
+        });
+      else if (!defers || left == 1)
+        for_entries(row, [&](int, int k, int j) { x[j] = x[j] + conjugate(a[k]) * length; });
+    }
+    group.scatter(x, rows.n, &Projection::x);
+    group.scatter(slack_, rows.m, &Projection::slack);
+    group.scatter(out_, rows.m, &Projection::lengths);
+    tally_ = tally;
+  }
+
+  OUTLINE void measure(const Rows& rows, const LaneJobs<Measurement>& group) {
+    const Lanes* const x = x_;
+    gather_targets(group, rows.m);
+    group.gather(x_, rows.n, &Measurement::x);
+    const Pack scale = group.reals([](const Measurement& job) { return job.target.scale; });
+    const bool keeps = group.jobs[0].residuals.data;
+    double sums[kLanes] = {};
+    for (int i = 0; i < rows.m; ++i) {
+      const auto row = rows.row(i);
+      decltype(exact_lanes(scale, *x)) dots[2] = {};
+      for_entries(row, [&](int part, int k, int j) {
+        auto& dot = dots[part % (2 / kParts)];
+        dot = dot + exact_lanes(row.values.data[k], x[j]);
+      });
+      const auto residuals = exact_lanes(scale, targets_[i]) - (dots[0] + dots[1]);
+      UNROLL for (int l = 0; l < kLanes; ++l) {
+        const auto r = rounded_lane(residuals, l);
+        sums[l] += abs2(r);
+        if (keeps) set_lane(out_[i], l, narrow(r));
+      }
+    }
+    group.scatter(out_, rows.m, &Measurement::residuals);
+    std::memcpy(squares_, sums, sizeof sums);
+  }
+
+  Lanes *x_, *targets_, *out_, *slack_, *lower_, *upper_;
+  mutable const Scalar* held_[kLanes] = {};
+  TallyOf<Pack> tally_;
+  double squares_[kLanes];
+};

@@ -1,0 +1,120 @@
+// The Cholesky factor of a Gram matrix G = R^H R, kept as its inverse W = R^-H.
+//
+// Row k of both comes from one recurrence, which is elimination on [G | I]:
+//   [R | W](k) = ([G | I](k) - sum over i < k of conj(R(i, k)) [R | W](i)) / R(k, k).
+// The inverse costs as much as the factor. It gives the condition number, which the pivots alone
+// do not, and it turns each triangular solve into a product.
+#pragma once
+
+#include "direct/products.h"
+
+template <class L>
+struct Cholesky {
+  using Array = typename L::Array;
+  using Magnitude = typename L::Magnitude;
+  using Span = typename L::Span;
+
+  Known<int, L::kColumns != 0, L::kColumns> side;
+  Table<Array> upper;  // G, then R
+  Table<Array> lower;  // W
+  Array norms;         // the roots of G's diagonal
+
+  INLINE Cholesky(Arena& arena, int side)
+      : side(side),
+        upper(L::table(arena, round_up(side, L::kTileRows), side)),
+        lower(L::table(arena, round_up(side, L::kTileRows), side)),
+        norms(L::array(arena, side)) {}
+
+  INLINE void clear() const { L::clear(upper.start, round_up(side, L::kTileRows) * upper.stride); }
+
+  // G += rows^H rows, on and above the diagonal.
+  template <class Rows>
+  INLINE void add_rows(L& layout, const Rows& rows, int count) const {
+    each_tile<L>(
+        0, side, [](int row) { return row; }, side,
+        [&](auto spans, int row, int column) {
+          layout.meanwhile();
+          add_tile<L, decltype(spans)::value>(upper, 1, rows, rows, 0, count, row, column);
+        });
+    L::sync();
+  }
+
+  // Factors G + penalty I. If that is not positive definite, W fills with NaN.
+  INLINE void factor(Magnitude penalty) const {
+    L::clear(lower.start, round_up(side, L::kTileRows) * lower.stride);
+    L::clear(norms, side);
+    L::each_index(side, [&](int k) {
+      const Magnitude diagonal = real_part(upper[k](k)) + penalty;
+      upper[k].set(k, as_entry(diagonal));
+      lower[k].set(k, as_entry(Magnitude{} + 1));
+      norms.set(k, as_entry(root(diagonal)));
+    });
+    BY_COLUMNS for (int first = 0; first < side; first += L::kTileRows) {
+      if (first > 0) subtract_earlier_rows(first);
+      const int end = smaller<int>(first + L::kTileRows, side);
+      BY_COLUMNS for (int k = first; k < end; ++k) finish_row(first, k);
+    }
+  }
+
+  // The squared Frobenius norms of W, and of W for G scaled to a unit diagonal.
+  INLINE Pair<Magnitude, Magnitude> inverse_squares() const {
+    return L::sum(side, [&](auto at) {
+      decltype(abs2(norms(at))) column{};
+      BY_COLUMNS for (int i = L::index(at); i < side; ++i) column += abs2(lower[i](at));
+      return pair(column, column * abs2(norms(at)));
+    });
+  }
+
+  // half = W g, and solution = W^H half.
+  template <class Sums>
+  INLINE void solve(Array g, Array half, Sums sums, Array solution) const {
+    dot_rows<L, PlainSum>(lower, side, side, g, Magnitude{},
+                          [&](int i, auto sum) { half.set(i, sum); });
+    L::each(0, side, [&](auto at) { sums.set(L::index(at) / L::kSpan, PlainSum<Span>{}); });
+    L::sync();
+    combine_rows<L>(lower, side, side, half, sums);
+    L::each(0, side, [&](auto at) { solution.set(at, sums(L::index(at) / L::kSpan).sum); });
+    L::sync();
+  }
+
+ private:
+  INLINE void subtract_earlier_rows(int first) const {
+    // One loop serves both halves, which keeps the code small.
+    ROLLED for (int half = 0; half < 2; ++half) {
+      const Table<Array> out = half ? lower : upper;
+      each_tile<L>(
+          first, first + 1, [&](int) { return half ? 0 : first; }, half ? first : int(side),
+          [&](auto spans, int row, int column) {
+            add_tile<L, decltype(spans)::value>(out, -1, upper, out, half ? column : 0, first, row,
+                                                column);
+          });
+    }
+    L::sync();
+  }
+
+  // Scales row k, and subtracts it from the rest of its block of rows.
+  INLINE void finish_row(int first, int k) const {
+    const Magnitude scale = 1 / root(real_part(upper[k](k)));
+    const int later = smaller<int>(first + L::kTileRows, side) - 1 - k;
+    Span factors[L::kTileRows - 1];
+    UNROLL for (int r = 0; r < L::kTileRows - 1; ++r) if (r < later) factors[r] =
+        L::spread(-scale * conjugate(upper[k](k + 1 + r)));
+    L::sync();
+    auto finish = [&](const Table<Array>& table, int begin, int end) {
+      // A loop must have a fixed length of its own for every compiler to unroll it whole.
+      constexpr bool kIsFixed = L::kColumns != 0;
+      L::each(kIsFixed ? 0 : begin, kIsFixed ? L::kColumns : end, [&](auto at) {
+        if (kIsFixed && (L::index(at) < begin || L::index(at) >= end)) return;
+        const Span entry = scale * table[k](at);
+        table[k].set(at, entry);
+        UNROLL for (int r = 0; r < L::kTileRows - 1; ++r) {
+          if (r < later)
+            table[k + 1 + r].set(at, multiply_add(factors[r], entry, table[k + 1 + r](at)));
+        }
+      });
+    };
+    finish(upper, k + 1, side);
+    finish(lower, 0, k + 1);
+    L::sync();
+  }
+};

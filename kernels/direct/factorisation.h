@@ -1,0 +1,203 @@
+// The QR factorisation of one matrix, with its rank and the means to give x the least norm.
+//
+// The rank is judged on an equilibrated copy, so that neither the units of a column nor the weight
+// of a row can hide a direction. That copy also says how the other columns depend on the `rank`
+// columns of the basis, which defines the minimisers: they are the x with Y x = z, where z is the
+// minimiser on the basis alone. The QR factorisation of Y^H, `dual`, picks the one nearest to x0.
+#pragma once
+
+#include "base/order.h"
+#include "direct/columns.h"
+#include "direct/householder.h"
+#include "tuning.h"
+
+template <class P>
+struct Factorisation {
+  using Array = typename P::Array;
+  using Value = typename P::Value;
+
+  struct Findings {
+    int rank, steps;      // `steps` goes beyond the rank if there are bounds
+    double inverse_norm;  // of the basis, in common units
+    double condition;     // the same for unit columns
+    double stiffness;     // the most by which a row was scaled down to judge the rank
+  };
+
+  Householder<P> qr, dual;
+  Vector<double> row_scales, column_scales, weights;
+  int *basis, *row_exponents;
+  Array scratch;
+  Vector<Scalar> inverse_gram;  // in scaled unknowns, for error bars; NaN where x is not determined
+  bool perturbed;
+  Uniform<Findings> findings;
+
+  INLINE void allocate(const Params& p, Arena& arena, const ScaledColumns& a, bool perturb) {
+    const int steps = smaller(a.height, a.n);
+    qr.allocate(arena, a.height, a.n, true);
+    dual.allocate(arena, a.n, steps, true);
+    row_scales = {arena.take<double>(a.height)};
+    column_scales = {arena.take<double>(padded(a.n))};
+    weights = {arena.take<double>(padded(a.n))};
+    basis = arena.take<int>(steps), row_exponents = arena.take<int>(a.m);
+    scratch = P::array(arena, a.n);
+    inverse_gram = {p.standard_errors && !perturb ? arena.take<Scalar>(i64(a.n) * a.n) : nullptr};
+    perturbed = perturb;
+  }
+
+  // Entry (i, j) of [A | b] as this factorisation sees it, before its row's weight.
+  INLINE Value lifted(Scalar value, int i, int j) const {
+    if (!P::kIsLast || !perturbed) return P::lift(value);
+    const double noise = double(i64(hash(u64(i) << 32 | unsigned(j), 0))) * 0x1p-63;
+    return P::lift(value) + P::lift(kPerturbation * noise * value);
+  }
+  static INLINE auto row_factor(const ScaledColumns& a, int i) {
+    const double w = !a.scales_rows || i >= a.m ? 1
+                     : i < a.fitted             ? a.row_weights(i)
+                                                : 1 / P::kRounding;
+    return w == 1 ? P::lift(w) : root(P::lift(w));
+  }
+
+  // Usually the first attempt shows full rank, and is all that is needed.
+  SEPARATE void factor(const Params& p, const ScaledColumns& a) {
+    Findings found{a.n, 0, 0, 0, 1};
+    ROLLED for (bool ranked = a.height < a.n;; ranked = true) {
+      if (inverse_gram.data) for_indices(a.n * a.n, [&](int k) { inverse_gram.set(k, Scalar{}); });
+      if (ranked) find_basis(p, a, found);
+      fill(a, false);
+      // Pivoting in the caller's units keeps the error small in those. The basis goes first.
+      auto priority = [&](int j) { return larger(abs2(1 / a.units(j)), 1e-150); };
+      for_indices(a.n, [&](int j) { weights.set(j, ranked ? 0 : priority(j)); });
+      if (ranked)
+        for_indices(found.rank, [&](int k) { weights.set(basis[k], priority(basis[k])); });
+      found.steps = qr.triangularise(0, weights, 0);
+      const auto squares =
+          found.steps == found.rank
+              ? qr.inverse_squares(found.rank, a.units, a.norms, scratch, inverse_gram)
+              : pair(kHuge, kHuge);
+      found.inverse_norm = root(squares.first), found.condition = root(squares.second);
+      if (!ranked && !(found.condition * p.rcond < 1)) continue;
+      if (p.lo.data && found.steps < a.n) {
+        for_indices(a.n, [&](int j) { weights.set(j, priority(j)); });
+        found.steps = qr.triangularise(found.steps, weights, 0);
+      }
+      break;
+    }
+    findings = found;
+  }
+
+  // From c = Q^H b, and x0 in `x`, to the minimiser nearest to x0. Both are in common units.
+  INLINE void solve(const ScaledColumns& a, Array c, Array x, Array z) const {
+    const int rank = Findings(findings).rank;
+    for_indices(rank, [&](int k) { scratch.set(k, c(k)); });
+    qr.back_substitute(scratch, rank);
+    for_indices(rank, [&](int k) { z.set(qr.order[k], scratch(k)); });
+    if (rank == a.n) return for_indices(a.n, [&](int j) { x.set(j, a.units(j) * z(j)); });
+
+    ROLLED for (int k = 0; k < rank; ++k) dual.reflect(x, k);
+    ROLLED for (int k = 0; k < rank; ++k) {
+      const Value known = sum_indices(k, [&](int l) { return conjugate(dual.entry(l, k)) * x(l); });
+      publish_entry(x, k, quotient(z(basis[dual.order[k]]) - known, conjugate(dual.entry(k, k))));
+    }
+    ROLLED for (int k = rank - 1; k >= 0; --k) dual.reflect(x, k, true);
+  }
+
+ private:
+  INLINE void fill(const ScaledColumns& a, bool equilibrated) const {
+    clear(qr.table.start, a.height * qr.table.stride);
+    ROLLED for (int i = 0; i < a.height; ++i) {
+      const auto factor = equilibrated ? P::lift(1.0) : row_factor(a, i);
+      ROLLED for (int j = Team::rank(); j < a.n; j += Team::size()) {
+        const double scale = equilibrated ? row_scales(i) * column_scales(j) : 1;
+        qr.table[i].set(j, factor * lifted(scale * a.entry(i, j), i, j));
+      }
+    }
+    Team::sync();
+  }
+
+  // Rows above the median are scaled down to it. Small rows are not scaled up, because they may
+  // be rounding noise. Returns the largest factor.
+  INLINE double equilibrate(const ScaledColumns& a) const {
+    constexpr int kZero = -1023;
+    for_indices(a.height, [&](int i) { row_scales.set(i, 1.0); });
+    for_indices(a.n, [&](int j) { column_scales.set(j, 1.0); });
+    auto size = [&](int i, int j) {
+      return peak(row_scales(i) * column_scales(j) * a.entry(i, j));
+    };
+    ROLLED for (int round = 0; round < kEquilibrations; ++round) {
+      for_indices(a.m, [&](int i) {
+        Peak<double> largest{};
+        ROLLED for (int j = 0; j < a.n; ++j) largest = largest + size(i, j);
+        row_exponents[i] = exponent_of(largest.value);
+      });
+      auto rows_above = [&](int level) {
+        return sum_indices(a.m, [&](int i) { return int(row_exponents[i] > level); });
+      };
+      const int half = rows_above(kZero) / 2;
+      int median = 0;  // the least level with at most half of the rows above it
+      ROLLED for (int step = 512; step > 0; step /= 2) {
+        if (rows_above(median - step) <= half) median -= step;
+      }
+      for_indices(a.m, [&](int i) {
+        row_scales.set(i, row_scales(i) * power_of_two(smaller(median - row_exponents[i], 0)));
+      });
+      for_indices(a.n, [&](int j) {
+        Peak<double> largest{};
+        ROLLED for (int i = 0; i < a.height; ++i) largest = largest + size(i, j);
+        if (largest.value > 0) column_scales.set(j, column_scales(j) * normaliser(largest.value));
+      });
+    }
+    return sum_indices(a.height, [&](int i) { return peak(1 / row_scales(i)); }).value;
+  }
+
+  // An unknown is determined if it is in the basis, and no other column depends on it. `qr` holds
+  // Y.
+  INLINE void mark_undetermined(const Params& p, const ScaledColumns& a, int rank) const {
+    const double noise = root(larger(p.rcond, kLeastRcond));
+    for_indices(a.n, [&](int j) { weights.set(j, 0.0); });
+    for_indices(rank, [&](int k) {
+      bool is_alone = true;
+      ROLLED for (int j = 0; j < a.n; ++j) is_alone &=
+          j == basis[k] || size_of(rounded(qr.table[k](j))) <= noise;
+      weights.set(basis[k], double(is_alone));
+    });
+    for_indices(a.n * a.n, [&](int k) {
+      if (weights(k / a.n) * weights(k % a.n) == 0) inverse_gram.set(k, scalar(not_a_number()));
+    });
+  }
+
+  INLINE void find_basis(const Params& p, const ScaledColumns& a, Findings& found) {
+    found.stiffness = larger(equilibrate(a), 1.0);
+    fill(a, true);
+    for_indices(a.n, [&](int j) {
+      double squares = 0;
+      ROLLED for (int i = 0; i < a.height; ++i) squares += abs2(rounded(qr.table[i](j)));
+      weights.set(j, squares > 0 ? 1 / squares : 0);
+    });
+    const int rank = found.rank = qr.triangularise(0, weights, abs2(p.rcond));
+    for_indices(rank, [&](int k) { basis[k] = qr.order[k]; });
+    if (rank == a.n) return;
+
+    // Y = R^-1 times the first rows, in place.
+    ROLLED for (int k = rank - 1; k >= 0; --k) {
+      for_indices(rank - k, [&](int l) { scratch.set(k + l, qr.entry(k, k + l)); });
+      const Value scale = quotient(P::lift(scalar(1)), scratch(k));
+      Team::each(a.n, [&](auto at) {
+        const auto known =
+            qr.sum_rows(k + 1, rank, [&](int l) { return scratch(l) * qr.table[l](at); });
+        qr.table[k].set(at, scale * (qr.table[k](at) - known));
+      });
+      Team::sync();
+      for_indices(rank, [&](int l) { qr.table[k].set(basis[l], P::lift(scalar(l == k))); });
+    }
+    if (inverse_gram.data) mark_undetermined(p, a, rank);
+    clear(dual.table.start, a.n * dual.table.stride);
+    for_indices(a.n, [&](int j) {
+      ROLLED for (int k = 0; k < rank; ++k) {
+        const double scale = column_scales(basis[k]) / column_scales(j) / a.units(j);
+        dual.table[j].set(k, scale * conjugate(qr.table[k](j)));
+      }
+    });
+    for_indices(a.n, [&](int k) { weights.set(k, 1.0); });
+    if (dual.triangularise(0, weights, 0) < rank) found.rank = 0, found.stiffness = kHuge;
+  }
+};

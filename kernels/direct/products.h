@@ -1,0 +1,154 @@
+// The three matrix products of the Gram route, blocked for registers, over any layout.
+//
+// A layout L says how systems meet the hardware (cpu/direct_layouts.h, cuda/direct_layouts.h):
+//   Value, Magnitude    an entry and a real, for each of the systems that are solved together
+//   Span, at(j)         what one load from an Array gives: kSpan entries from column j on
+//   spread, fold        a Value in every entry of a Span; the total of a Span's entries
+//   rank, size, sync    the threads that share the work
+//   tile_row<k>(row, j) k entries or Spans of a row, from a column where a tile begins
+//   each, sum           loops over a vector, by Spans
+// Tables are padded, so that a block may reach beyond the last row and column.
+#pragma once
+
+#include "base/workspace.h"
+#include "direct/precise.h"
+
+template <int kValue>
+struct Count {
+  static constexpr int value = kValue;
+};
+
+// A value that the compiler is told, if `kIsFixed`.
+template <class T, bool kIsFixed, T kValue>
+struct Known {
+  T value;
+
+  INLINE Known(T given) : value(given) {}
+  INLINE operator T() const { return kIsFixed ? kValue : value; }
+};
+
+// Calls f(Count<k>, j) for blocks of k units that cover `length`. The team's threads take turns.
+template <class L, int kMost, class F>
+INLINE void in_blocks(int length, int unit, F f) {
+  int j = L::rank() * kMost * unit;
+  BY_COLUMNS for (; j + (kMost - 1) * unit < length; j += L::size() * kMost * unit)
+      f(Count<kMost>{}, j);
+  if constexpr (kMost > 2)
+    if (j + unit < length) f(Count<2>{}, j), j += 2 * unit;
+  if constexpr (kMost > 1)
+    if (j < length) f(Count<1>{}, j);
+  L::sync();
+}
+
+template <class V>
+struct PlainSum {
+  V sum;
+
+  template <class R>
+  static INLINE PlainSum open(R) {
+    return {V{}};
+  }
+  INLINE void add(V a, V b) { sum = multiply_add(a, b, sum); }
+  template <class R>
+  INLINE V close(R) const {
+    return sum;
+  }
+};
+
+// Calls f(i, the sum over j of rows[i](j) v(j)) for the first `count` rows.
+template <class L, template <class> class Sum, class Rows, class Array, class F>
+INLINE void dot_rows(const Rows& rows, int count, int length, Array v, typename L::Magnitude anchor,
+                     F f) {
+  using Running = Sum<typename L::Span>;
+  const auto anchors = L::spread(anchor);
+  in_blocks<L, L::kSums>(count, 1, [&](auto block, int i) {
+    constexpr int kRows = decltype(block)::value;
+    Running sums[kRows];
+    UNROLL for (int k = 0; k < kRows; ++k) sums[k] = Running::open(anchors);
+    INNER_BY_COLUMNS for (int j = 0; j < length; j += L::kSpan) {
+      const auto factor = v(L::at(j));
+      UNROLL for (int k = 0; k < kRows; ++k) sums[k].add(rows[i + k](L::at(j)), factor);
+    }
+    UNROLL for (int k = 0; k < kRows; ++k) f(i + k, L::fold(sums[k].close(anchors)));
+  });
+}
+
+// sums(j / kSpan) += the sum over i of conj(rows[i](j)) v(i).
+template <class L, class Rows, class Array, class Sums>
+INLINE void combine_rows(const Rows& rows, int count, int length, Array v, Sums sums) {
+  in_blocks<L, L::kSums>(length, L::kSpan, [&](auto block, int j) {
+    constexpr int kSpans = decltype(block)::value;
+    decltype(sums(0)) held[kSpans];
+    UNROLL for (int k = 0; k < kSpans; ++k) held[k] = sums(j / L::kSpan + k);
+    INNER_BY_COLUMNS for (int i = 0; i < count; ++i) {
+      const auto factor = L::spread(v(i));
+      UNROLL for (int k = 0; k < kSpans; ++k) held[k].add(
+          conjugate(rows[i](L::at(j + k * L::kSpan))), factor);
+    }
+    UNROLL for (int k = 0; k < kSpans; ++k) sums.set(j / L::kSpan + k, held[k]);
+  });
+}
+
+// Several rows of a complex tile at once would not fit in a GPU thread's registers.
+#if KZ_COMPLEX && !KZ_COLUMNS
+#define INNER_TILE ROLLED
+#else
+#define INNER_TILE INNER
+#endif
+
+// out[r](j) += sign * the sum over i in [first, end) of conj(left[i](r)) right[i](j), for the
+// kTileRows rows from `row` on and kSpans spans from `column` on.
+template <class L, int kSpans, class Out, class In>
+INLINE void add_tile(const Out& out, Real sign, const In& left, const In& right, int first, int end,
+                     int row, int column) {
+  typename L::Span sums[L::kTileRows][kSpans] = {};
+  INNER_TILE for (int i = first; i < end; ++i) {
+    const auto down = L::template tile_row<L::kTileRows>(left[i], row);
+    const auto across = L::template tile_row<kSpans>(right[i], column);
+    typename L::Span factors[kSpans];
+    UNROLL for (int k = 0; k < kSpans; ++k) factors[k] = across(L::at(k * L::kSpan));
+    UNROLL for (int r = 0; r < L::kTileRows; ++r) {
+      const auto factor = L::spread(conjugate(down(r)));
+      UNROLL for (int k = 0; k < kSpans; ++k) {
+        sums[r][k] = multiply_add(factor, factors[k], sums[r][k]);
+      }
+    }
+  }
+  UNROLL for (int r = 0; r < L::kTileRows; ++r) {
+    const auto across = out[row + r] + column;
+    UNROLL for (int k = 0; k < kSpans; ++k) across.add(L::at(k * L::kSpan), sign * sums[r][k]);
+  }
+}
+
+// The columns [begin(row), end) of the rows [first_row, end_row), in tiles that the team's threads
+// take in turn. Calls f(Count<spans>, row, column).
+template <class L, class Begin, class F>
+INLINE void each_tile(int first_row, int end_row, Begin begin, int end, F f) {
+  constexpr int kWidth = L::kTileSpans * L::kSpan;
+  auto start = [&](int row) { return begin(row) / L::kSpan * L::kSpan; };
+  if constexpr (L::kIsOneThread) {
+    BY_COLUMNS for (int row = first_row; row < end_row; row += L::kTileRows) {
+      BY_COLUMNS for (int column = start(row); column < end; column += kWidth) {
+        const int spans = (end - column + L::kSpan - 1) / L::kSpan;
+        if constexpr (L::kNarrowsTiles) {
+          if (spans == 1) f(Count<1>{}, row, column);
+          if (spans == 2 && L::kTileSpans > 2) f(Count<2>{}, row, column);
+          if (spans < L::kTileSpans) continue;
+        }
+        f(Count<L::kTileSpans>{}, row, column);
+      }
+    }
+  } else {
+    // The rows shorten evenly, so each pair from the two ends has the same number of tiles.
+    auto tiles_in = [&](int row) { return int(unsigned(end - start(row) + kWidth - 1) / kWidth); };
+    const int last_row = first_row + (end_row - first_row - 1) / L::kTileRows * L::kTileRows;
+    const unsigned in_pair = tiles_in(first_row) + tiles_in(last_row);
+    const unsigned tiles = in_pair * ((last_row - first_row) / L::kTileRows + 1) / 2;
+    ROLLED for (unsigned tile = L::rank(); tile < tiles; tile += L::size()) {
+      const int inward = tile / in_pair * L::kTileRows;
+      int row = first_row + inward, place = tile % in_pair;
+      if (place >= tiles_in(row)) place -= tiles_in(row), row = last_row - inward;
+      f(Count<L::kTileSpans>{}, row, start(row) + place * kWidth);
+    }
+  }
+}

@@ -1,0 +1,72 @@
+// The passes over A that do not change x: the residual, and the norms of the rows.
+#pragma once
+
+#include "sweeps/steps.h"
+
+// The rows [first, first + count).
+struct Piece {
+  int first, count;
+};
+
+// The sum of |target - A x|^2. Products are exact and sums carry twice the digits of the data, so
+// cancellation cannot make a wrong answer look converged.
+struct Measurement {
+  Vector<Scalar> x;
+  Target target;
+  Vector<Scalar> residuals{};  // if set, receives target - A x
+};
+
+// Each row's sum of |a|^2, and the running sum of those, which weighted sampling searches.
+struct Weighing {
+  double *squared_norms, *cumulative;
+  Vector<Real> scales{};  // if set, multiplies each column's |a|^2
+  double penalty = 0;     // is added to each term of the running sum
+};
+
+// For k below count, takes row i = place(k), and calls finish(i, the row's sum of term(at, a)) in
+// one thread. Returns the sum of what that returns.
+template <class Place, class Term, class Finish>
+INLINE auto sum_over_rows(const Rows& rows, int count, Place place, Term term, Finish finish) {
+  decltype(finish(0, rows.row<RowGroup>(0).sum(term))) total{};
+  ROLLED for (int first = 0; first < count; first += RowGroup::count()) {
+    const int k = first + RowGroup::index(), i = place(smaller(k, count - 1));
+    const auto sum = rows.row<RowGroup>(i).sum(term);
+    if (RowGroup::rank() == 0 && k < count) total = total + finish(i, sum);
+  }
+  Team::sync();
+  return Team::total(total);
+}
+
+template <class Place>
+INLINE double measure_rows(const Rows& rows, int count, Place place, const Measurement& job) {
+  return sum_over_rows(
+      rows, count, place, [&](auto at, auto a) { return precise_product(a, job.x(at)); },
+      [&](int i, auto ax) {
+        const auto r = rounded(precise_product(scalar(1), job.target(i)) - ax);
+        if (job.residuals.data) job.residuals.set(i, narrow(r));
+        return wide_abs2(r);
+      });
+}
+
+// Returns the running sum at the piece's end, given the one at its start.
+OUTLINE double weigh(const Rows& rows, Piece piece, const Weighing& job, double before) {
+  sum_over_rows(
+      rows, piece.count, [&](int k) { return piece.first + k; },
+      [&](auto at, auto a) {
+        return job.scales.data ? rounded(exact_product(job.scales(at), abs2(a))) : wide_abs2(a);
+      },
+      [&](int i, double w) { return job.squared_norms[i] = w, 0; });
+  if (Team::rank() == 0) {
+    for (int i = piece.first; i < piece.first + piece.count; ++i)
+      job.cumulative[i] = before += job.squared_norms[i] + job.penalty;
+  }
+  return Team::total(Team::rank() == 0 ? before : 0);
+}
+
+// The largest entry of the first `count` rows, which is infinite if one is NaN.
+OUTLINE double largest_entry(const Rows& rows, int count) {
+  return sum_over_rows(
+             rows, count, [](int k) { return k; }, [](auto, auto a) { return peak(a); },
+             [](int, auto largest) { return largest; })
+      .value;
+}

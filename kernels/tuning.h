@@ -1,0 +1,163 @@
+// Every numerical threshold, with its reason. gpukacz/_headers.py reads this file, so the array
+// code has the same values: keep each definition to one line, with plain numbers.
+#pragma once
+
+struct ByPrecision {
+  double for_single, for_double;
+
+  constexpr double of(bool single) const { return single ? for_single : for_double; }
+};
+
+// --- All routes
+
+// A measured norm must be below its tolerance by this factor, which covers its own rounding.
+constexpr double kNormMargin = 1.000001;
+
+// --- Sweeps: range
+
+// A matrix whose largest entry is within 2 to this power of 1 is used as it is.
+constexpr ByPrecision kSafeExponent{28, 300};
+// No input is scaled by more than 2 to this power, which must itself be representable.
+constexpr ByPrecision kLargestScaling{120, 1000};
+// A row with a smaller squared norm is not stepped on: its reciprocal would be near overflow.
+constexpr ByPrecision kLeastSquaredNorm{1e-32, 1e-290};
+
+// --- Sweeps: the search
+
+// A gain for each step this far above the lowest seen means that noise has taken over.
+constexpr double kFirstAlarm = 1e4;
+// Each failed restart raises that level by this factor.
+constexpr double kAlarmGrowth = 1e3;
+// d holds a new direction if more than this many eps of |d|^2 survive orthogonalisation.
+constexpr double kIndependent = 64;
+// If less than this share survives, rounding has spoilt the rest, and it is orthogonalised again.
+constexpr double kMostlyKept = 0.1;
+// A step of the search that is this long costs nearly half the digits.
+constexpr ByPrecision kLongStep{512, 16777216};
+
+// --- Sweeps: checking and stopping
+
+// A check comes after this many sweeps, whatever the estimates say.
+constexpr int kFirstCheck = 8;
+// Later ones come when the steps have grown by one part in this many.
+constexpr int kCheckSpacing = 4;
+// A quantity has made progress when it falls below this share of its lowest value.
+constexpr double kProgress = 0.99;
+// A restart has failed unless it reaches this share of the lowest value before it.
+constexpr double kRestartGain = 0.5;
+// So many failed restarts in a row end a chain as stalled.
+constexpr int kSolveRestarts = 3;
+constexpr int kLstsqRestarts = 4;
+// But not before this many steps: until then, another try costs next to nothing.
+constexpr int kCheapSteps = 8192;
+// A residual this far above the best one is divergence; so is a smaller rise that persists.
+constexpr double kBlowUp = 1e3;
+constexpr double kRiseWhenStalled = 10;
+// Below this many eps of |b|, a rise is only rounding beside a residual that happened to be 0.
+constexpr double kResidualFloor = 100;
+// Each recovery halves the step, so this many cover seven powers of ten.
+constexpr int kMostRecoveries = 24;
+// A run of fixed length returns its last iterate unless that is this much worse than the best.
+constexpr double kLastIterateRise = 2;
+// A residual curve has a point for every sweep up to here, and then ever fewer.
+constexpr int kDenseCurvePoints = 512;
+
+// --- Sweeps: lstsq
+
+// The swept residual has drifted once its error exceeds one part in this many of the gradient.
+constexpr double kDriftShare = 4;
+// Objectives that differ by fewer eps than this are equal.
+constexpr double kFlatObjective = 16;
+// Columns at a bound are reconsidered once they would gain this much more than the free ones.
+constexpr double kRelease = 4;
+// The probe has entries from 1 to 2 for unit columns. A part of it in the null space is below this
+// norm with about this probability.
+constexpr ByPrecision kProbeRemainder{1e-4, 1e-6};
+// The probe gives way to row sweeps when the chain has used this many times the fit's sweeps.
+constexpr double kProbeSweeps = 3;
+// Row sweeps have short segments for this many sweeps, within which a tall A finishes.
+constexpr int kShortRowSweeps = 2;
+// With every direction kept, they end after this many times the usual patience.
+constexpr int kRowPatience = 4;
+// They have found the null space once their steps are below this share of rtol.
+constexpr double kNullSpaceAim = 0.01;
+// Its removal is repeated for as long as |x - x0| shrinks by this factor.
+constexpr double kShrinkage = 10;
+// If polishing then grew the norm of a wide system's answer by this factor, it is not the least.
+constexpr double kStrayed = 1.0001;
+
+// --- Sweeps: single methods
+
+// The row at the quantile itself is kept, though its step rounds its residual otherwise.
+constexpr double kQuantileMargin = 1.0001;
+// Keeps sag's step finite in single precision.
+constexpr double kLargestSagStep = 1e30;
+// apk's fit can be negative, but a preconditioner must be positive.
+constexpr double kLeastApkScale = 0.01;
+// ark estimates lambda from the residuals after so many plain sweeps, as in Ma's paper.
+constexpr int kArkFirstLook = 5;
+constexpr int kArkSecondLook = 15;
+// Their ratio may be 0, which has no logarithm.
+constexpr double kLeastArkRatio = 1e-30;
+// Where a recovery from lambda = 0 starts.
+constexpr double kLeastArkLambda = 1e-8;
+
+// --- Direct route: accepting x
+
+// Refinement stops at this relative error in x.
+constexpr ByPrecision kAimedError{1e-5, 1e-12};
+// With under twice as many rows as columns, one more pass costs little, so the aim is lower.
+constexpr double kSquareAim = 0.05;
+// No answer is accepted with a larger bound on its error. It is half of what the docs promise.
+constexpr ByPrecision kAllowedError{5e-5, 5e-10};
+// By default a pivot counts towards the rank if it exceeds this many times sqrt(n) eps.
+constexpr double kRankRoundings = 4;
+
+// --- Direct route: Gram and Cholesky
+
+// Each refinement must be certain to shrink the error by this factor: |R^-1|_F^2 eps is below it.
+constexpr double kContraction = 0.01;
+// From this refinement on, kAllowedError is enough; after the last, the chain is handed on.
+constexpr int kLenientRound = 3;
+constexpr int kLastRound = 4;
+// A residual that is derived, or summed the quick way, must be right to this relative error.
+constexpr double kResidualError = 1e-7;
+// Plain sums are tried if the squared residual is at least this share of |b|^2.
+constexpr double kLeastPlainResidual = 1e-10;
+// Error bars come from the Gram matrix only if its inverse is right to this relative error.
+constexpr ByPrecision kInverseError{1e-4, 1e-10};
+// Rows are summed in strips of this many, which stay in the first cache.
+constexpr int kStripRows = 64;
+// The rounding errors in a Gram matrix grow by about one eps for every so many rows.
+constexpr double kRowsPerRounding = 1024;
+// Squared norms outside this range, or its reciprocal, may have lost digits to underflow.
+constexpr ByPrecision kLargestSquare{1e24, 1e200};
+
+// --- Direct route: Householder
+
+// The backward error of a factorisation, in units of the working precision's eps.
+constexpr double kBackwardError = 4;
+// Rows and columns are equilibrated in turn this many times before the rank is judged.
+constexpr int kEquilibrations = 3;
+// An answer without a useful error bound is computed again from data changed by this relative
+// amount: 10^4 roundings of extended precision, so that it outweighs them.
+constexpr double kPerturbation = 5e-28;
+// It is accepted if the two differ by less than this share of kAllowedError.
+constexpr double kAgreement = 1e-2;
+// The active set ends within a few changes for each column, unless rounding makes it cycle.
+constexpr int kChangesPerColumn = 20;
+// It takes a column for dependent on the free ones within this many backward errors of them.
+constexpr double kDependentNoise = 8;
+// But no direction that counted towards the rank may be lost, so it stays this far below those.
+constexpr double kBelowWeakest = 1e-3;
+// An unknown counts as determined if no dependent column needs more of it than the root of rcond,
+// or of this, whichever is larger.
+constexpr double kLeastRcond = 1e-15;
+// A constraint is a row of weight 1 / eps of the working precision, which meets it to rounding. It
+// cannot hold if it is still missed by this many eps of the data's type.
+constexpr double kConstraintRoundings = 64;
+
+// --- Choosing the damping
+
+// The discrepancy principle meets its level to this relative error.
+constexpr ByPrecision kLevelError{1e-4, 1e-7};
