@@ -1,6 +1,8 @@
 """Each kind of file gives the same system, or a message with the file, the line and the cause."""
 
+import bz2
 import gzip
+import lzma
 import pickle
 from pathlib import Path
 
@@ -10,7 +12,7 @@ import pytest
 import scipy.io
 from scipy import sparse
 
-from gpukacz._files import Source, read_system
+from gpukacz._files import Hints, Reader, Source, tables
 
 A = np.array([[2.5, 0], [0, -1], [1000, 0.125]])
 B = np.array([2.5, -2, 1000.25])
@@ -23,8 +25,8 @@ def folder(tmp_path, monkeypatch):
     np.save("b.npy", B)
 
 
-def read(a, b=None, decimal=None):
-    matrix, rhs = read_system(Source.parse(a), b and Source.parse(b), decimal)
+def read(a, b=None, decimal=None, **hints):
+    matrix, rhs = Reader(Hints(decimal, **hints)).system(Source.parse(a), b and Source.parse(b))
     return matrix.toarray() if sparse.issparse(matrix) else matrix, rhs
 
 
@@ -55,6 +57,14 @@ def saved(name, text, encoding="utf-8"):
         "2.5, 0\n0, -1\n+1000, 0.125\n\x1a",
         ",0,1\n0,2.5,0\n1,0,-1\n2,1000,0.125\n",
         '"","V1","V2"\n"r",2.5,0\n"s",0,-1\n"t",1000,0.125\n',
+        "Unnamed: 0,a,b\n7,2.5,0\n8,0,-1\n3,1000,0.125",
+        "id,a,b\n1,2.5,0\n2,0,-1\n3,1000,0.125",
+        "a,b\n,mm\n2.5,0\n0,-1\n1000,0.125",
+        "a,2theta\n2.5,False\nfalse,-1\n1000,0.125",
+        "2.5 0\n0 -1 # redone\n1000 0.125",
+        "# name: A\n# type: matrix\n# rows: 3\n# columns: 2\n 2.5 0\n 0 -1\n 1000 0.125\n",
+        "# name: A\n# type: sparse matrix\n# nnz: 4\n# rows: 3\n# columns: "
+        "2\n1 1 2.5\n3 1 1000\n2 2 -1\n3 2 0.125",
     ],
 )
 def test_text_as_people_save_it(text, encoding):
@@ -66,6 +76,101 @@ def test_text_as_people_save_it(text, encoding):
 )
 def test_one_right_hand_side(text):
     assert holds(read("A.npy", saved("b.txt", text)))
+
+
+@pytest.mark.parametrize(
+    "a, b, flag, hints",
+    [
+        (
+            " a b\n0 2.5 0\n1 0 -1\n2 1000 0.125",
+            "2.5\n-2\n1000.25",
+            "--row-labels",
+            {"row_labels": True},
+        ),
+        ("0,1\n2.5,0\n0,-1\n1000,0.125", "0\n2.5\n-2\n1000.25", "--header", {"header": True}),
+        (
+            "2,5;0\n0;-1\n1000;0,125",
+            "y\n2,5\n-2\n1 000,25",
+            "--thousands space",
+            {"thousands": " "},
+        ),
+        ("2,5;0\n0;-1\n1.000;0,125", "2,5\n-2\n1.000,25", "--thousands", {"thousands": "."}),
+    ],
+)
+def test_what_is_ambiguous_names_the_flag_that_settles_it(a, b, flag, hints):
+    files = saved("A.txt", a), saved("b.txt", b)
+    with pytest.raises(ValueError, match=flag):
+        read(*files)
+    assert holds(read(*files, **hints))
+
+
+def test_one_name_above_numbers_with_commas():
+    with pytest.raises(ValueError, match="one number or two"):
+        read(saved("A.csv", "t\n2,5\n3,5\n7,5"), "b.npy")
+    with pytest.raises(ValueError, match="--thousands point"):
+        read(saved("A.csv", "2,5;0\n0;-1\n1000;0,125"), saved("b.csv", "Preis\n1.234\n980\n2.310"))
+
+
+@pytest.mark.parametrize(
+    "name, pack", [("A.csv.bz2", bz2.compress), ("A.xz", lzma.compress), ("A.mat", bytes)]
+)
+def test_text_under_other_names(name, pack):
+    Path(name).write_bytes(pack(b"2.5,0\n0,-1\n1000,0.125"))
+    assert holds(read(name, "b.npy"))
+
+
+@pytest.mark.parametrize(
+    "name, kind", [("A.pt", "PyTorch"), ("A.rua", "Harwell"), ("A.zarr", "Zarr")]
+)
+def test_a_format_that_is_not_read_is_named(name, kind):
+    with pytest.raises(ValueError, match=f"{kind}.* is not read"):
+        read(saved(name, "1 2\n3 4\n5 6"), "b.npy")
+
+
+@pytest.mark.parametrize(
+    "row, late", [("1;2,5", "1.234;5"), ("1,2", "3,4,5"), ("1\t2", "1,234\t5"), ("1 2", "#N/A 4")]
+)
+def test_a_long_table_is_parsed_quickly_and_still_checked_to_its_end(monkeypatch, row, late):
+    np.save("b.npy", np.ones(3000))
+    parsed, parse = [], tables._parse
+    monkeypatch.setattr(tables, "_parse", lambda *args: parsed.append(parse(*args)) or parsed[-1])
+    matrix = read(saved("A.txt", f"{row}\n" * 3000), "b.npy")[0]
+    assert np.all(matrix == [1, 2.5 if ";" in row else 2]) and len(matrix) == 3000 > len(
+        parsed[-1].values
+    )
+    with pytest.raises(ValueError, match="line 2999"):
+        read(saved("A.txt", f"{row}\n" * 2998 + f"{late}\n{row}"), "b.npy")
+
+
+def test_no_other_variable_is_taken_in_the_place_of_the_right_one():
+    scipy.io.savemat("cell.mat", {"A": np.array([A, A[1:]], object), "b": B[:, None]})
+    with pytest.raises(ValueError, match="A is a cell array"):
+        read("cell.mat")
+    with h5py.File("runs.h5", "w") as file:
+        file.update({"one/A": -A, "one/b": -B, "two/A": A, "two/y": B, "three/A": A, "three/b": B})
+    assert holds(read("runs.h5:three/A"))
+    with pytest.raises(ValueError, match="which is b"):
+        read("runs.h5:two/A")
+
+
+def test_hdf5_links_packing_and_odd_types():
+    bfloat16 = h5py.h5t.IEEE_F32LE.copy()
+    bfloat16.set_fields(15, 7, 8, 0, 7)
+    bfloat16.set_precision(16)
+    bfloat16.set_size(2)
+    tall = np.tile(A, (12000, 1))
+    with h5py.File("run.h5", "w") as file:
+        file.create_dataset("raw/M", tall.shape, h5py.Datatype(bfloat16))[...] = tall
+        file["raw/y"] = np.tile(4 * (B - 20), 12000).astype("i2")
+        file["raw/y"].attrs.update(scale_factor=0.25, add_offset=20.0)
+        file.update(
+            A=h5py.SoftLink("/raw/M"),
+            b=h5py.SoftLink("/raw/y"),
+            far=h5py.ExternalLink("other.h5", "/A"),
+        )
+    assert holds(read("run.h5"), tall, np.tile(B, 12000))
+    with pytest.raises(ValueError, match=r"link to the file other\.h5"):
+        read("run.h5:far")
 
 
 def test_a_comma_that_could_be_either_follows_a_or_the_option():

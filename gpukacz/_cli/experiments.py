@@ -14,10 +14,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from .. import SAG, SAGRK, Result, _files, problems, solve
+from .. import SAG, SAGRK, Result, _files, lstsq, problems, solve
 from .._checks import number
 from .._methods import BY_NAME, Method
-from .solving import read_inputs
+from .solving import read_system
 
 FIGURES = (".png", ".pdf", ".svg")
 PUBLISHED_SECONDS = {
@@ -27,6 +27,11 @@ PUBLISHED_SECONDS = {
     "sag-rk2": (31.95, 26.87, 99.63),
     "apk": (38.41, 40.43, 156.86),
 }
+PAPERS_METHODS = {name: BY_NAME[name] for name in ("gk", *PUBLISHED_SECONDS, "adagrad", "ark")} | {
+    "sag": SAG(step=1)
+}
+# On noisy data, a method has done what it can once it is this close to the least residual.
+NOISE_MARGIN = 1.5
 
 
 def _race(
@@ -38,7 +43,7 @@ def _race(
     **options: Any,
 ) -> dict[str, Result]:
     seeds = np.arange(int(number("--seeds", args.seeds, positive=True)))
-    headers = ["method", "converged", "median sweeps", "seconds per seed"]
+    headers = ["method", "converged", "median sweeps", "residual", "seconds per seed"]
     table, results = Table(*headers, *["paper's seconds"] * bool(published), title=Text(title)), {}
     options |= {"seed": seeds, "backend": args.backend, "on_failure": "ignore"}
     for name, method in methods.items():
@@ -48,7 +53,11 @@ def _race(
         seconds = (time.perf_counter() - start) / len(seeds)
         # Recording a curve costs a pass over A for each point, so it is not timed.
         results[name] = solve(*system, method=method, history=True, **options)
-        cells = [f"{timed.converged.sum()}/{len(seeds)}", f"{np.median(timed.sweeps):.4g}"]
+        cells = [
+            f"{timed.converged.sum()}/{len(seeds)}",
+            f"{np.median(timed.sweeps):.4g}",
+            f"{np.median(timed.residual):.2g}",
+        ]
         table.add_row(
             name, *cells, f"{seconds:.3g}", *[str(published.get(name, ""))] * bool(published)
         )
@@ -68,7 +77,7 @@ def _draw(panels: dict[str, dict[str, Result]], path: Path) -> None:
     figure = Figure(figsize=(6 * side, 4.2 * side), layout="constrained")
     for place, (title, results) in enumerate(panels.items(), 1):
         axes = convergence(results, figure.add_subplot(side, side, place))
-        axes.set_title(title)
+        axes.set_title(title, parse_math=False)
         # One very slow method may not squeeze all the others against the axis.
         ends = [float(result.sweeps.max()) for result in results.values()]
         axes.set_xlim(0, max(1.0, min(1.05 * max(ends), 3 * float(np.median(ends)))))
@@ -93,16 +102,28 @@ def paper(args: Namespace) -> int:
     panels = {title: _race(title, next(iter(systems.values())), steps, args, {})}
     for k, (title, system) in enumerate(systems.items()):
         published = {name: seconds[k] for name, seconds in PUBLISHED_SECONDS.items()}
-        panels[title] = _race(title, system, BY_NAME | {"sag": SAG(step=1)}, args, published)
+        panels[title] = _race(title, system, PAPERS_METHODS, args, published)
     _draw(panels, args.output)
     return 0
 
 
 def compare(args: Namespace) -> int:
-    A, b = read_inputs(args, FIGURES)
+    A, b = read_system(args, FIGURES)
     if A.ndim != 2 or b.ndim != 1:
         raise ValueError(f"compare takes one system, got A {A.shape} and b {b.shape}")
     options = {"rtol": args.rtol, "max_sweeps": args.max_sweeps}
-    title = args.A.path.name
+    title, least = (
+        args.A.path.name,
+        float(lstsq(A, b, backend=args.backend, on_failure="ignore").residual),
+    )
+    if args.rtol is None and least > (1e-5 if b.dtype.char in "fF" else 1e-7):
+        options["rtol"] = min(NOISE_MARGIN * least, (1 + least) / 2)
+        print(
+            f"The data is noisy: no x has a relative residual below {least:.3g}. "
+            "The methods race to "
+            f"{options['rtol']:.3g} instead (--rtol sets another level). "
+            "For the best x, use gpukacz lstsq."
+        )
+        options["max_sweeps"] = args.max_sweeps or 500
     _draw({title: _race(title, (A, b), BY_NAME, args, {}, **options)}, args.output)
     return 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,21 +11,36 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import fits_in_memory
-from .._sparse import canonical, is_sparse
-from . import containers, market, tables, text
+from .._inputs.sparse import canonical, is_sparse
+from . import containers, fits, market, octave, tables
+from .dialect import SEPARATORS, Hints
+from .fits import Columns, Fit
+from .text import Text
 from .writing import SUFFIXES, atomically, check_output, check_shape, write
 
 __all__ = [
+    "SEPARATORS",
     "SUFFIXES",
+    "Columns",
+    "Fit",
+    "Hints",
+    "Reader",
     "Source",
     "atomically",
     "check_output",
     "check_shape",
-    "read_system",
     "write",
 ]
 
-_USUAL_NAMES = {"A": ("a",), "b": ("b", "rhs")}
+_USUAL_NAMES = {
+    "A": ("a",),
+    "b": ("b", "rhs"),
+    "weights": ("w", "weights"),
+    "penalty": ("l",),
+    "C": ("c",),
+    "d": ("d",),
+    "table": (),
+}
 
 
 class Source(NamedTuple):
@@ -43,7 +59,8 @@ class Source(NamedTuple):
 class _Loaded(NamedTuple):
     array: Any
     by_columns: bool  # its users keep right-hand sides in columns, and a batch on the last axes
-    decimal: str | None = None
+    variable: str | None = None
+    table: tables.Table | None = None
 
 
 @contextlib.contextmanager
@@ -51,7 +68,9 @@ def _blaming(path: Path) -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
-        raise MemoryError(f"{path}: {error or 'it does not fit in memory'}") from error
+        raise MemoryError(
+            f"{path}: {str(error) or 'it does not fit in memory; a .npy file would be streamed'}"
+        ) from error
     except Exception as error:  # each library has its own errors for a damaged file
         cause = getattr(error, "strerror", None) or str(error)
         if not isinstance(error, (ValueError, OSError, ImportError)):
@@ -59,37 +78,29 @@ def _blaming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {cause}") from error
 
 
-def _choose(names: list[str], role: str, wanted: str | None, own_file: bool) -> str:
+def _choose(
+    names: list[str], role: str, wanted: str | None, own_file: bool, beside: str | None
+) -> str:
+    """`beside` is A's variable, if this is to come from the same file."""
+    if beside is not None:
+        group = beside.rpartition("/")[0]
+        names = [
+            name for name in names if name != beside and name.rpartition("/")[0] in (group, "")
+        ] or [beside]
     if wanted is not None:
         found = [name for name in names if name == wanted.strip("/").replace(".", "/")]
         found += [name for name in names if name == wanted and not found]
     else:
         found = [name for name in names if name.rpartition("/")[2].lower() in _USUAL_NAMES[role]]
-        found = found or (names if own_file else [])
+        others = {usual for other in ("A", "b") if other != role for usual in _USUAL_NAMES[other]}
+        is_only = own_file and len(names) == 1 and (role != "A" or names[0].lower() not in others)
+        found = found or (names if is_only else [])
     if len(found) != 1:
         held = f"it holds {', '.join(names) or 'no numbers'}"
         if wanted is not None:
             raise ValueError(f"there is no variable {wanted!r}; {held}")
         raise ValueError(f"cannot tell which is {role}: {held}; pass {role} as FILE or FILE:NAME")
     return found[0]
-
-
-def _load(
-    source: Source, role: str, decimal: str | None, likely: str | None, own_file: bool = True
-) -> _Loaded:
-    with containers.variables(source.path) as held:
-        if held is not None:
-            name = _choose(list(held.loaders), role, source.name, own_file)
-            return _Loaded(held.loaders[name](), held.by_columns)
-    if not own_file:
-        raise ValueError("it holds only A; give a file for b as well")
-    if source.name is not None:
-        raise ValueError(f"a text file has no variables, so leave out ':{source.name}'")
-    lines = text.read_lines(source.path)
-    if market.has_banner(lines) or {".mtx", ".mm"} & {s.lower() for s in source.path.suffixes}:
-        return _Loaded(market.read(lines), True)
-    table, mark = tables.read(lines, decimal, likely)
-    return _Loaded(table, True, mark)
 
 
 def _as_matrix(loaded: _Loaded) -> Any:
@@ -118,12 +129,111 @@ def _as_right_hand_sides(loaded: _Loaded, a_shape: tuple[int, ...]) -> Any:
     return np.moveaxis(b, 0, -1) if loaded.by_columns else b
 
 
-def read_system(a: Source, b: Source | None, decimal: str | None = None) -> tuple[Any, Any]:
-    """A and b, shaped as `solve` takes them. With no source for b, A's file must hold it."""
-    with _blaming(a.path):
+class Reader:
+    """Reads one problem's files, and keeps `notes` of what it read and skipped."""
+
+    def __init__(self, hints: Hints, omits_gaps: bool = False) -> None:
+        self.hints, self.omits_gaps = hints, omits_gaps
+        self.notes: list[str] = []
+        self.first_nan: str | None = None  # where text has one
+
+    def _load(
+        self, source: Source, role: str, beside: str | None = None, own_file: bool = True
+    ) -> _Loaded:
+        with containers.variables(source.path) as held:
+            text = None if held else Text(source.path)
+            head = list(itertools.islice(text.lines(), 5)) if text else []
+            if text and octave.is_octave(head):
+                held = containers.Variables(octave.variables(text.listed(text.lines())), True)
+            if held is not None:
+                name = _choose(list(held.loaders), role, source.name, own_file, beside)
+                return _Loaded(held.loaders[name](), held.by_columns, name)
+        assert text is not None
+        if not own_file:
+            raise ValueError(
+                "it holds only A; give a file for b as well, or for lstsq name a column with "
+                "--response"
+            )
+        if source.name is not None:
+            raise ValueError(f"a text file has no variables, so leave out ':{source.name}'")
+        if market.has_banner(head) or {".mtx", ".mm"} & {s.lower() for s in source.path.suffixes}:
+            return _Loaded(market.read(text.listed(text.lines())), True)
         # A matrix of one column is too rare to doubt a plain CSV file for.
-        first = _load(a, "A", decimal, likely=".")
-        matrix = _as_matrix(first)
-    with _blaming((b or a).path):
-        second = _load(b or Source(a.path), "b", decimal, first.decimal, own_file=b is not None)
-        return matrix, _as_right_hand_sides(second, matrix.shape)
+        is_vector = role in ("b", "weights")
+        table = tables.read(
+            text,
+            self.hints._replace(is_b=is_vector, likely=self.hints.likely if is_vector else "."),
+        )
+        return _Loaded(
+            None if role == "table" else table.numbers(table.columns, self.omits_gaps),
+            True,
+            None,
+            table,
+        )
+
+    def _note(self, source: Source, what: str, table: tables.Table | None) -> None:
+        self.notes.append("; ".join([f"{source.path}: {what}", *(table.notes if table else ())]))
+        for note in table.notes if table and not self.first_nan else ():
+            if " on line " in note:
+                self.first_nan = self.first_nan or f"{source.path} has {note}"
+
+    def _describe(self, source: Source, role: str, array: Any, loaded: _Loaded) -> None:
+        what, table = f"{role} is {' × '.join(map(str, array.shape))}", loaded.table
+        if loaded.variable not in (None, "one array"):
+            what += f", from {loaded.variable}"
+        if table and table.names:
+            shown = [table.name(k) for k in table.columns]
+            what += f" ({', '.join(shown if len(shown) <= 20 else [*shown[:19], '…', shown[-1]])})"
+        self._note(source, what, table)
+
+    def _matrix(self, source: Source, role: str) -> tuple[Any, _Loaded]:
+        with _blaming(source.path):
+            loaded = self._load(source, role)
+            matrix = _as_matrix(loaded)
+        self._describe(source, role, matrix, loaded)
+        return matrix, loaded
+
+    def matrix(self, source: Source, role: str) -> Any:
+        return self._matrix(source, role)[0]
+
+    def vectors(self, source: Source, role: str, matrix_shape: tuple[int, ...]) -> Any:
+        with _blaming(source.path):
+            loaded = self._load(source, role)
+            vectors = _as_right_hand_sides(loaded, matrix_shape)
+        self._describe(source, role, vectors, loaded)
+        return vectors
+
+    def system(self, a: Source, b: Source | None) -> tuple[Any, Any]:
+        """A and b, shaped as `solve` takes them. With no source for b, A's file must hold it."""
+        matrix, first = self._matrix(a, "A")
+        self.hints, source = (
+            self.hints._replace(likely=first.table.mark if first.table else None),
+            b or Source(a.path),
+        )
+        with _blaming(source.path):
+            second = self._load(source, "b", None if b else first.variable, own_file=b is not None)
+            if all(v.table and v.table.may_have_numbered_header for v in (first, second)):
+                raise tables.numbered_header(
+                    1
+                )  # pandas writes those, and the shapes would still agree
+            vectors = _as_right_hand_sides(second, matrix.shape)
+        self._describe(source, "b", vectors, second)
+        return matrix, vectors
+
+    def fit(self, source: Source, wanted: Columns) -> Fit:
+        names = [*wanted.responses, *(wanted.predictors or ())]
+        if self.hints.header is None and not all(name.isdecimal() for name in names):
+            self.hints = self.hints._replace(header=True)
+        with _blaming(source.path):
+            with containers.variables(source.path) as held:
+                table = None if held else self._load(source, "table").table
+            if table is None:
+                raise ValueError("--response needs a table in text, such as a CSV file")
+            fit = fits.select(table, wanted, self.omits_gaps)
+        m, n = fit.a.shape
+        self._note(
+            source,
+            f"A is {m} × {n} ({', '.join(fit.predictors)}), and b is {', '.join(fit.responses)}",
+            table,
+        )
+        return fit

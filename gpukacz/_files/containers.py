@@ -16,10 +16,18 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from .._checks import fits_in_memory
-from .._sparse import is_sparse
+from .._inputs.sparse import is_sparse
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SPARSE_PARTS = {"data", "format", "shape", "indices", "indptr", "row", "col", "coords", "offsets"}
+_NOT_READ = {
+    **dict.fromkeys((".pt", ".pth"), "PyTorch's"),
+    **dict.fromkeys((".rua", ".rsa", ".rra", ".hb", ".rb"), "the Harwell-Boeing"),
+    **dict.fromkeys((".xls", ".xlsx", ".ods"), "a spreadsheet's"),
+    **dict.fromkeys((".pkl", ".pickle"), "Python's pickle"),
+    ".zarr": "the Zarr",
+    ".parquet": "the Parquet",
+}
 _NOT_NUMBERS = (b"char", b"cell", b"string")
 
 
@@ -95,6 +103,15 @@ def _try_loadmat_apart(path: Path) -> None:
         raise ValueError("it is damaged, or too large: SciPy's reader crashed on it")
 
 
+def _refusal(message: str) -> Callable[[], Any]:
+    """For a variable that cannot be read, so that no other is taken in its place."""
+
+    def refuse() -> Any:
+        raise ValueError(message)
+
+    return refuse
+
+
 def _mat(path: Path) -> Variables:
     from scipy.io import loadmat, whosmat
 
@@ -104,6 +121,14 @@ def _mat(path: Path) -> Variables:
         elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             for field in value.dtype.names:
                 yield from leaves(f"{name}/{field}", value[field].item())
+        elif isinstance(value, np.ndarray) and value.dtype == object:
+            yield (
+                name,
+                _refusal(
+                    f"{name} is a cell array; "
+                    "save it as a matrix, with a batch along the third axis"
+                ),
+            )
 
     for name, shape, kind in whosmat(path, appendmat=False):
         _check_size(name, shape[1:] if kind == "sparse" else shape, 4)
@@ -116,12 +141,34 @@ def _mat(path: Path) -> Variables:
 def _dataset(dataset: Any) -> Any:
     """Mapped if it lies in one piece, so that a batch may be larger than memory."""
     dtype, shape = dataset.dtype, dataset.shape
+    stated = {
+        k: np.ravel(v)
+        for k, v in dataset.attrs.items()
+        if k in ("scale_factor", "add_offset", "_FillValue", "missing_value")
+    }
     offset = None if dataset.is_virtual or dataset.external else dataset.id.get_offset()
-    if offset is not None and dtype.kind in "fc" and dataset.size > 1 << 16:
+    # h5py reports the nearest NumPy type, whose bytes may be other than those in the file.
+    is_plain = (
+        not stated
+        and dtype.kind in "fc"
+        and dataset.id.get_type() == import_h5py().h5t.py_create(dtype)
+    )
+    if offset is not None and is_plain and dataset.size > 1 << 16:
         return np.memmap(dataset.file.filename, dtype, "r", offset, shape)
     _check_size(dataset.name, shape, dtype.itemsize)
     values = np.asarray(dataset[()])
-    return values["real"] + 1j * values["imag"] if dtype.names else values
+    values = values["real"] + 1j * values["imag"] if dtype.names else values
+    gaps = (
+        np.isin(values, [*stated.get("_FillValue", ()), *stated.get("missing_value", ())])
+        if stated
+        else np.False_
+    )
+    if stated.keys() & {"scale_factor", "add_offset"}:  # netCDF's packing
+        values = (
+            values * np.float64(stated.get("scale_factor", [1])[0])
+            + stated.get("add_offset", [0])[0]
+        )
+    return np.where(gaps, np.nan, values) if gaps.any() else values
 
 
 def _matlab_sparse(group: Any) -> Any:
@@ -148,13 +195,35 @@ def _hdf5(file: Any, matlab: bool) -> Variables:
             if numbers and item.attrs.get("MATLAB_class") not in _NOT_NUMBERS:
                 loaders[name] = lambda: _dataset(item).T if matlab else _dataset(item)
 
-    file.visititems(visit)
+    def walk(group: Any, prefix: str, parents: tuple[Any, ...]) -> None:
+        """Unlike h5py's own, it follows soft links."""
+        for key in group:
+            name, link = prefix + key, group.get(key, getlink=True)
+            if hasattr(link, "filename"):
+                loaders[name] = _refusal(
+                    f"{name} is a link to the file {link.filename}; "
+                    f"pass {link.filename}:{link.path}"
+                )
+            elif (item := group.get(key)) is None:
+                loaders[name] = _refusal(f"{name} is a link to {link.path}, which is not there")
+            else:
+                visit(name, item)
+                if hasattr(item, "keys") and item not in parents:
+                    walk(item, f"{name}/", (*parents, item))
+
+    walk(file, "", (file,))
     return Variables(loaders, by_columns=matlab)
 
 
 @contextlib.contextmanager
 def variables(path: Path) -> Iterator[Variables | None]:
     """None for any other kind of file."""
+    for suffix in path.suffixes[-2:]:
+        if kind := _NOT_READ.get(suffix.lower()):
+            raise ValueError(
+                f"{kind} format ({suffix}) is not read; "
+                "save the arrays as .npy, .npz, HDF5, Matrix Market or CSV"
+            )
     start = b""
     if path.is_file():  # a pipe can be read only once, and is taken for text
         with path.open("rb") as file:
@@ -164,12 +233,15 @@ def variables(path: Path) -> Iterator[Variables | None]:
     elif start.startswith(b"PK") and not start[2:3].isalnum():
         with zipfile.ZipFile(path) as archive:
             yield _npz(path, archive)
+    elif start.startswith(b"CDF") and start[3:4] in b"\x01\x02\x05":
+        raise ValueError("the classic netCDF format is not read; netCDF-4 is")
     elif _HDF5 in (start[:8], start[512:]):
         with import_h5py().File(path, "r") as file:
             yield _hdf5(file, matlab=start.startswith(b"MATLAB"))
-    elif (
-        start[126:128] in (b"IM", b"MI") and start.startswith(b"MATLAB")
-    ) or path.suffix.lower() == ".mat":
+    elif (start[126:128] in (b"IM", b"MI") and start.startswith(b"MATLAB")) or (
+        path.suffix.lower() == ".mat"
+        and (b"\0" in start or start.startswith(b"MATLAB") or not start)
+    ):
         yield _mat(path)
     elif path.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5") and path.is_file():
         raise ValueError(f"it is not a {path.suffix} file, or has lost its start")

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
+import contextlib
 import gzip
 import io
+import lzma
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from .._checks import fits_in_memory
 
@@ -20,39 +25,60 @@ _MARKS = {
 }
 _PLAIN = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+\d])")
+_PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_TRUTHS = {"true": 1.0, "false": 0.0}
 _BYTES_FOR_A_BYTE = 16  # once it is Python strings and numbers
 
 
-def _unpacked(path: Path) -> bytes:
-    blocks = []
-    with path.open("rb") as file:
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-        while block := stream.read(1 << 22):
-            blocks.append(block)
-            size = _BYTES_FOR_A_BYTE * len(blocks) << 22
-            fits_in_memory("reading only its start as text", size, "convert it to .npy or .npz")
-    return b"".join(blocks)
-
-
-def _decoded(raw: bytes) -> str:
-    marked = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)]
+def _encoding(start: bytes) -> str:
+    marked = [encoding for mark, encoding in _MARKS.items() if start.startswith(mark)]
     if marked:
-        return raw.decode(marked[0])
-    if raw[:2].count(0) == 1:  # UTF-16 with no mark
-        return raw.decode("utf-16-le" if raw[0] else "utf-16-be", errors="replace")
+        return marked[0]
+    if start[:2].count(0) == 1:  # UTF-16 with no mark
+        return "utf-16-le" if start[0] else "utf-16-be"
     # Numbers are the same in every code page, and what is not a number is refused or skipped.
-    return raw.decode("utf-8", errors="replace")
+    return "utf-8-sig"
 
 
-def read_lines(path: Path) -> list[Line]:
-    """The lines that are not blank."""
-    content = _decoded(_unpacked(path))
-    if "\0" in content:
-        raise ValueError("it is not text, and not a .npy, .npz, .mat or HDF5 file")
-    if not content.isascii() or "\x1a" in content:
-        content = content.translate(_PLAIN)
-    lines = enumerate(io.StringIO(content, newline=None), 1)
-    return [(number, line.rstrip("\n")) for number, line in lines if not line.isspace()]
+class Text:
+    """A file that can be read again and again, unpacked and decoded as it is read."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.held = None if path.is_file() else path.read_bytes()  # a pipe can be read only once
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[io.TextIOWrapper]:
+        raw: Any = (
+            self.path.open("rb") if self.held is None else io.BufferedReader(io.BytesIO(self.held))
+        )
+        with raw:
+            unpack: Any = next(
+                (f for magic, f in _PACKED.items() if raw.peek(6).startswith(magic)), None
+            )
+            stream = unpack(raw) if unpack else raw
+            yield io.TextIOWrapper(stream, _encoding(stream.peek(4)), errors="replace")
+
+    def lines(self) -> Iterator[Line]:
+        """Those that are not blank."""
+        with self.open() as stream:
+            for number, line in enumerate(stream, 1):
+                if "\0" in line:
+                    raise ValueError("it is not text, and not a .npy, .npz, .mat or HDF5 file")
+                if not line.isascii() or "\x1a" in line:
+                    line = line.translate(_PLAIN)
+                if line and not line.isspace():
+                    yield number, line.rstrip("\n")
+
+    def listed(self, lines: Iterator[Line]) -> list[Line]:
+        """All at once, unless that cannot fit."""
+        found, size = [], 0
+        for line in lines:
+            found.append(line)
+            size += _BYTES_FOR_A_BYTE * len(line[1])
+            if not len(found) % 4096:
+                fits_in_memory(f"its text up to line {line[0]}", size, "convert it to .npy or .npz")
+        return found
 
 
 def with_plain_exponents(words: str) -> str:
@@ -65,6 +91,8 @@ def to_number(word: str) -> float | complex | None:
     try:
         return float(word)
     except ValueError:
+        if word.lower() in _TRUTHS:
+            return _TRUTHS[word.lower()]
         word = with_plain_exponents(word)
     imaginary = re.search(r"[\d.][ij]\)?$", word)
     try:

@@ -69,12 +69,21 @@ def write(path: Path, result: Result) -> None:
                 "steps",
                 "method",
                 "backend",
+                "rank",
+                "condition",
+                "stderr",
+                "covariance",
+                "damp",
             )
             np.savez(
                 file,
                 format_version=FORMAT_VERSION,
                 status_names=[status.name for status in Status],
-                **{name: getattr(result, name) for name in fields},
+                **{
+                    name: getattr(result, name)
+                    for name in fields
+                    if getattr(result, name) is not None
+                },
             )
         elif suffix == ".mtx":
             mmwrite(file, columns, precision=17, symmetry="general")
