@@ -13,22 +13,7 @@ from matplotlib import pyplot as plt
 from scipy import sparse
 
 import gpukacz
-
-
-def parallel_beam(size: int, angles: np.ndarray, offsets: np.ndarray) -> sparse.csr_array:
-    """Line integrals through a size x size image, interpolated linearly (Joseph's method)."""
-    middle, lines, views = (size - 1) / 2, np.arange(size), []
-    for cos, sin in zip(np.cos(angles), np.sin(angles), strict=True):
-        steep = abs(cos) >= abs(sin)
-        across, along = (cos, sin) if steep else (sin, cos)
-        crossing = (offsets[:, None] - along * (lines - middle)) / across + middle
-        near = np.floor(crossing).astype(int)[..., None] + [0, 1]
-        weights = (1 - np.abs(near - crossing[..., None])) / abs(across)
-        ray, line, _ = inside = np.nonzero((near >= 0) & (near < size))
-        pixels = line * size + near[inside] if steep else near[inside] * size + line
-        entries = weights[inside].astype(np.float32), (ray, pixels)
-        views.append(sparse.csr_array(entries, (len(offsets), size * size)))
-    return sparse.csr_array(sparse.vstack(views))
+from gpukacz.problems import parallel_beam
 
 
 def phantom(slices: int, size: int) -> np.ndarray:
@@ -42,9 +27,10 @@ def phantom(slices: int, size: int) -> np.ndarray:
 
 
 def simulated() -> tuple[sparse.csr_array, np.ndarray]:
-    A = parallel_beam(128, np.radians(np.arange(180)), np.arange(184) - 91.5)
+    A = parallel_beam(128, 180)
     clean = phantom(64, 128).reshape(64, -1) @ A.T
-    return A, clean + 0.1 * np.random.default_rng(0).standard_normal(clean.shape, np.float32)
+    noise = np.linspace(0.1, 0.5, 64)[:, None] * np.random.default_rng(0).normal(size=clean.shape)
+    return A, (clean + noise).astype(np.float32).reshape(64, 180, -1)
 
 
 def measured(path: str) -> tuple[sparse.csr_array, np.ndarray]:
@@ -64,27 +50,37 @@ def measured(path: str) -> tuple[sparse.csr_array, np.ndarray]:
     centre = gpukacz.lstsq(swing, mass @ np.arange(size) / mass.sum(1)).x[0]
     print(f"rotation centre: detector pixel {(centre + 0.5) * binning - 0.5:.1f}")
     A = parallel_beam(size, angles, np.arange(size) - centre)
-    return A, scan.reshape(len(scan), -1).astype(np.float32)
+    return A, scan.astype(np.float32)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scan", nargs="?")
     parser.add_argument("-o", "--output", default="ct_stack.png")
+    parser.add_argument("--margin", type=float, default=1.5, help="stop at this times the noise")
     args = parser.parse_args()
     A, sinograms = measured(args.scan) if args.scan else simulated()
 
-    # Stopping after a few sweeps is what keeps the noise out, so there is no tolerance.
-    art = gpukacz.RK(order="shuffle", relax=0.3)
-    result = gpukacz.solve(A, sinograms, method=art, bounds=(0, None), rtol=0, max_sweeps=5)
-    print(f"{len(result.x)} slices, residual at most {result.residual.max():.4f}")
+    # The rays at the detector's ends miss the object, so they show each slice's noise.
+    noise = sinograms[..., np.r_[:10, -10:0]].std(axis=(1, 2)) * A.shape[0] ** 0.5
+    # Stopping near that level is what keeps the noise out of the image.
+    result = gpukacz.solve(
+        A,
+        sinograms.reshape(len(sinograms), -1),
+        method=gpukacz.RK(order="shuffle", relax=0.2),
+        bounds=(0, None),
+        atol=args.margin * noise,
+        check_every=1,
+        max_sweeps=40,
+    )
+    print(result)
 
     size = round(A.shape[1] ** 0.5)
     shown = np.unique(np.linspace(0, len(result.x) - 1, 4).astype(int))
     figure, axes = plt.subplots(1, len(shown), figsize=(3 * len(shown), 3.2), squeeze=False)
     for ax, k in zip(axes[0], shown, strict=True):
         ax.imshow(result.x[k].reshape(size, size), cmap="gray", vmax=np.quantile(result.x, 0.999))
-        ax.set(title=f"slice {k}", xticks=[], yticks=[])
+        ax.set(title=f"slice {k}, {result.sweeps[k]:g} sweeps", xticks=[], yticks=[])
     figure.savefig(args.output, bbox_inches="tight", dpi=80)
 
 

@@ -26,13 +26,17 @@ def figure(label, printed):
 
 
 def test_simulated_data(run):
-    assert figure("at most", run("ct_stack")) < 0.03
-    assert "Result(4 CONVERGED;" in run("non_negative")
-    assert figure("error in T:", run("pixel_fit")) < 0.02
+    assert "Result(64 CONVERGED;" in run("ct_stack")
+    assert "Result(4 CONVERGED;" in run("particle_imaging")
+    assert 0.9 < figure("within two standard errors:", run("diffusion_tensors")) < 0.98
+    assert figure("error in an abundance:", run("unmixing")) < 0.02
+    assert figure("error in T2:", run("t2_map")) < 0.1
 
 
 def test_measured_data(run, data):
     tooth = run("ct_stack", data / "tooth.h5")
-    assert 294 < figure("detector pixel", tooth) < 298 and figure("at most", tooth) < 0.03
+    assert 294 < figure("detector pixel", tooth) < 298 and "Result(2 CONVERGED;" in tooth
     files = data / "mpi_S.mat", data / "mpi_b1.mat"
-    assert "Result(4 CONVERGED;" in run("non_negative", "--measured", *files)
+    assert "Result(4 CONVERGED;" in run("particle_imaging", "--measured", *files)
+    assert "Result(1000 CONVERGED;" in run("diffusion_tensors", data / "diffusion.npz")
+    assert "Result(10000 CONVERGED;" in run("unmixing", data / "jasper.npz")
