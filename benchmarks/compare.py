@@ -3,51 +3,39 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import json
-from collections.abc import Callable
+import sys
 from typing import Any
 
 import numpy as np
 import torch
-from batches import CASES
+from batches import CASES, Case, Shared
+from peers import Calls, for_one_matrix, for_own_matrices, torch_peers
 from rich.console import Console
 from rich.table import Table
-from scipy.sparse.linalg import lsqr
 from threadpoolctl import threadpool_limits
 from timing import race
 
 import gpukacz
 
-
-def torch_peers(A: Any, b: Any, where: str) -> dict[str, Callable[[], Any]]:
-    A, b = torch.from_numpy(A).to(where), torch.from_numpy(b).to(where)[..., None]
-
-    def cholesky() -> Any:
-        factor = torch.linalg.cholesky_ex(A.mT @ A)[0]
-        return torch.cholesky_solve((b.mT @ A).mT, factor)[..., 0].cpu()
-
-    return {
-        f"torch gels, {where}": lambda: torch.linalg.lstsq(A, b, driver="gels")[0][..., 0].cpu(),
-        f"torch normal eq., {where}": lambda: torch.linalg.solve(A.mT @ A, (b.mT @ A)[:, 0]).cpu(),
-        f"torch Cholesky, {where}": cholesky,
-    }
+# The most that an answer may be off. `lstsq` promises the first two; `solve` stops on a residual.
+ALLOWED = {(True, "f"): 1e-4, (True, "d"): 1e-9, (False, "f"): 1e-3, (False, "d"): 1e-5}
+INACCURATE = " (inaccurate)"
 
 
-def contenders(A: Any, b: Any, noisy: bool, threads: int) -> dict[str, Callable[[], Any]]:
-    run = gpukacz.lstsq if noisy else gpukacz.solve
-    tol = 1e-5 if A.dtype == np.float32 else 1e-7
-    At = A.swapaxes(1, 2)
-    calls = {
-        "gpukacz cpu": lambda: run(A, b, backend="cpu", threads=threads, on_failure="raise").x,
-        **torch_peers(A, b, "cpu"),
-        "numpy normal eq.": lambda: np.linalg.solve(At @ A, At @ b[..., None])[..., 0],
-        "scipy lsqr loop": lambda: [
-            lsqr(matrix, rhs, atol=tol * noisy, btol=tol)[0]
-            for matrix, rhs in zip(A, b, strict=True)
-        ],
-    }
-    if len(A) > 10_000:  # a Python loop would take minutes
-        del calls["scipy lsqr loop"]
+def is_noisy(case: Case | Shared) -> bool:
+    return isinstance(case, Shared) or case.noise > 0
+
+
+def contenders(case: Case | Shared, A: Any, b: Any, threads: int) -> Calls:
+    run = functools.partial(gpukacz.lstsq if is_noisy(case) else gpukacz.solve, on_failure="raise")
+    if isinstance(case, Shared):
+        run = functools.partial(run, bounds=(0, None) if case.non_negative else None)
+        peers = for_one_matrix(A, b, case.non_negative)
+    else:
+        peers = for_own_matrices(A, b, is_noisy(case), threads)
+    calls = {"gpukacz cpu": lambda: run(A, b, backend="cpu", threads=threads).x, **peers}
     try:
         gpukacz.solve([[1.0]], [1.0], backend="cuda")
     except gpukacz.BackendUnavailableError:
@@ -58,19 +46,24 @@ def contenders(A: Any, b: Any, noisy: bool, threads: int) -> dict[str, Callable[
     for name in ("cuda", "cupy"):
         calls[f"gpukacz {name}"] = lambda name=name: run(*on_gpu, backend=name).x.get()
     calls["gpukacz cuda, from the host"] = lambda: run(A, b, backend="cuda").x
-    return calls | (torch_peers(A, b, "cuda") if torch.cuda.is_available() else {})
+    return calls | (torch_peers(A, b, "cuda") if torch.cuda.is_available() and A.ndim == 3 else {})
 
 
 def compare(case: str, threads: int, repeats: int, skip: list[str]) -> list[dict[str, Any]]:
-    A, b, x = CASES[case].build()
-    calls = contenders(A, b, CASES[case].noise > 0, threads)
+    try:
+        A, b, x = CASES[case].build()
+    except FileNotFoundError as error:
+        print(f"{case} is left out: {error}", file=sys.stderr)
+        return []
+    calls = contenders(CASES[case], A, b, threads)
     calls = {name: call for name, call in calls.items() if not any(word in name for word in skip)}
-    results = race(calls | {"read": torch.from_numpy(A).sum}, repeats)
+    results = race(calls | {"read": torch.from_numpy(A if A.ndim == 3 else b).sum}, repeats)
     read, rows = results.pop("read")[0], []
     for name, (seconds, answer) in results.items():
-        error = (np.linalg.norm(np.asarray(answer) - x, axis=1) / np.linalg.norm(x, axis=1)).max()
-        if not error <= 1e-3:
-            raise SystemExit(f"{name} is wrong on {case}: relative error {error}")
+        sizes = np.maximum(np.linalg.norm(x, axis=1), np.finfo(float).tiny)
+        error = (np.linalg.norm(np.asarray(answer) - x, axis=1) / sizes).max()
+        if not error <= ALLOWED[is_noisy(CASES[case]), A.dtype.char]:
+            name += INACCURATE  # a peer's time is still one to beat
         rows.append({"case": case, "solver": name, "ms": 1e3 * seconds, "error": float(error)})
     fastest = min(row["ms"] for row in rows if not row["solver"].startswith("gpukacz"))
     return [r | {"speedup": fastest / r["ms"], "reads": r["ms"] / (1e3 * read)} for r in rows]
@@ -97,11 +90,16 @@ def main() -> None:
         ]
     if args.json:
         print(json.dumps(rows, indent=1))
-        return
-    table = Table(*rows[0], caption="speedup: over the fastest peer; reads: of A, in time")
+    elif rows:
+        table = Table(
+            *rows[0], caption="speedup: over the fastest peer; reads: of the data, in time"
+        )
+        for row in rows:
+            table.add_row(*(v if isinstance(v, str) else f"{v:.3g}" for v in row.values()))
+        Console().print(table)
     for row in rows:
-        table.add_row(*(v if isinstance(v, str) else f"{v:.3g}" for v in row.values()))
-    Console().print(table)
+        if row["solver"].startswith("gpukacz") and row["solver"].endswith(INACCURATE):
+            raise SystemExit(f"gpukacz is wrong on {row['case']}: relative error {row['error']}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Where gpukacz beats a direct solver, over aspect ratio and condition number."""
+"""How `solve` compares with direct solvers, over aspect ratio and condition number."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ import functools
 
 import numpy as np
 import torch
-from compare import torch_peers
 from matplotlib import colors, pyplot
+from peers import torch_peers
 from timing import race
 
 import gpukacz
@@ -18,7 +18,7 @@ ASPECTS, CONDITIONS = (1, 2, 4, 16, 64), (2, 10, 100, 1000, 10000)
 
 def speedup(m: int, n: int, condition: float) -> float:
     """The singular values are spread evenly in their logarithm, a hard case for iteration."""
-    A, _, x = gpukacz.problems.gaussian(m, n, batch=2**24 // (m * n))
+    A, _, x = gpukacz.problems.gaussian(m, n, batch=max(4, 2**22 // (m * n)))
     u, _, vh = np.linalg.svd(A, full_matrices=False)
     A = (u * np.geomspace(1, 1 / condition, n)) @ vh
     b = (A @ x[..., None])[..., 0]

@@ -70,5 +70,5 @@ def numpy_backend(looped: int = 50) -> None:
 if __name__ == "__main__":
     overhead()
     numpy_backend()
-    for name in ("tall", "small", "medium", "square", "noisy", "tiny"):
+    for name in ("tall", "small", "medium", "square", "fit-128x32", "tiny"):
         growth(name)

@@ -1,6 +1,7 @@
-"""A stack of CT slices, beside a loop over ASTRA's ART and a block SIRT on SciPy's products.
+"""A stack of CT slices, beside ASTRA's ART, scikit-image's SART and SIRT on SciPy's products.
 
-All three use ASTRA's own projection matrix. ASTRA's ART and SciPy's products have one thread.
+gpukacz and SIRT use `problems.parallel_beam`, which is checked against ASTRA's matrix and built
+outside the timer. ASTRA and scikit-image need no matrix. The peers have one thread.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from pathlib import Path
 import astra
 import numpy as np
 from scipy import sparse
+from skimage.transform import iradon_sart, radon
 from timing import timed
 
 import gpukacz
@@ -55,6 +57,20 @@ def sirt_until(A: sparse.csr_array, b: np.ndarray, truth: np.ndarray, goal: floa
     return f"error {error(x.T, truth):.4f} after {seconds:.1f} s and {iteration} iterations"
 
 
+def sart_until(truth: np.ndarray, goal: float, slices: int) -> str:
+    """It gets sinograms from its own projector, and its time is scaled up to all the slices."""
+    degrees, seconds = np.arange(float(ANGLES)), 0.0
+    sinograms = [radon(image.reshape(SIZE, SIZE), degrees) for image in truth]
+    images = [None] * len(truth)
+    for sweep in range(1, 21):  # noqa: B007
+        start = time.perf_counter()
+        images = [iradon_sart(s, degrees, image=x) for s, x in zip(sinograms, images, strict=True)]
+        seconds += (time.perf_counter() - start) * slices / len(truth)
+        if (reached := error(np.reshape(images, truth.shape), truth)) <= goal:
+            break
+    return f"{seconds:.1f} s and {sweep} sweeps, image error {reached:.4f}"
+
+
 def error(x: np.ndarray, truth: np.ndarray) -> float:
     return float(np.linalg.norm(x - truth) / np.linalg.norm(truth))
 
@@ -67,8 +83,12 @@ def main() -> None:
     args = parser.parse_args()
     beam = astra.create_proj_geom("parallel", 1.0, RAYS, np.radians(np.arange(ANGLES)))
     projector = astra.create_projector("linear", beam, astra.create_vol_geom(SIZE, SIZE))
-    A = sparse.csr_array(astra.matrix.get(astra.projector.matrix(projector)), dtype=np.float32)
-    A.sort_indices()
+    A = gpukacz.problems.parallel_beam(SIZE, ANGLES, RAYS)
+    astras = sparse.csr_array(astra.matrix.get(astra.projector.matrix(projector)))
+    difference = np.linalg.norm((A - astras).data) / np.linalg.norm(astras.data)
+    print(f"the matrix differs from ASTRA's by {difference:.1e}")
+    if not difference < 1e-3:
+        raise SystemExit("parallel_beam is wrong")
     truth = phantom(args.slices, SIZE).reshape(args.slices, -1)
     b = np.ascontiguousarray(truth @ A.T)
 
@@ -85,6 +105,7 @@ def main() -> None:
     print(f"ASTRA ART: {loop:.1f} s, image error {theirs:.4f}; ratio {loop / seconds:.0f}")
     if not ours <= 1.2 * theirs:
         raise SystemExit("gpukacz's images are worse than ASTRA's")
+    print(f"iradon_sart: {sart_until(truth[some[:: max(1, len(some) // 4)]], ours, args.slices)}")
     if not args.no_sirt:
         print(f"block SIRT: {sirt_until(A, b, truth, ours)}")
 
