@@ -15,10 +15,9 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
-find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
-nanobind_add_module(_cpu NB_STATIC kernels/cpu/module.cpp)
+Python_add_library(_cpu MODULE WITH_SOABI kernels/cpu/module.cpp)
 target_include_directories(_cpu PRIVATE kernels ${CMAKE_CURRENT_BINARY_DIR})
 target_link_libraries(_cpu PRIVATE Threads::Threads)
 
@@ -80,7 +79,12 @@ file(CONFIGURE OUTPUT method_headers.inc CONTENT "${method_includes}")
 file(CONFIGURE OUTPUT method_names.inc CONTENT "${method_names}")
 
 set(builds "")
+file(CONFIGURE OUTPUT empty.cpp CONTENT "\n")
 foreach(set IN LISTS instruction_sets)
+  # Parsing the intrinsics anew for each build would take a sixth of its time.
+  add_library(${set}_headers OBJECT ${CMAKE_CURRENT_BINARY_DIR}/empty.cpp)
+  target_compile_options(${set}_headers PRIVATE ${kernel_flags} ${flags_${set}})
+  target_precompile_headers(${set}_headers PRIVATE kernels/cpu/standard.h)
   foreach(dtype float32 float64 complex64 complex128)
     foreach(storage dense csr direct)
       set(build ${set}_${dtype}_${storage})
@@ -89,6 +93,7 @@ foreach(set IN LISTS instruction_sets)
       target_compile_definitions(${build} PRIVATE KZ_ENTRY=${build} ${defines_${dtype}}
                                                   ${defines_${storage}})
       target_compile_options(${build} PRIVATE ${kernel_flags} ${flags_${set}})
+      target_precompile_headers(${build} REUSE_FROM ${set}_headers)
       target_link_libraries(_cpu PRIVATE ${build})
       string(APPEND builds "KZ_BUILD(${build})\n")
     endforeach()

@@ -1,4 +1,4 @@
-// What each build of cpu/entry.cpp offers to the module.
+// What each build of cpu/sweeps.cpp and cpu/direct.cpp offers to the module.
 #pragma once
 
 #include "params.h"

@@ -2,21 +2,19 @@
 //
 // Threads live for one launch. With no pool there is nothing for fork to break, and nothing to
 // clash with another library's OpenMP.
-#include <nanobind/nanobind.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/vector.h>
+//
+// It has four plain functions, for which a binding library would take a tenth of the build's time.
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
 
 #include <chrono>
 #include <cstring>
 #include <exception>
-#include <string>
 #include <thread>
 #include <vector>
 
 #include "cpu/entry.h"
 #include "cpu/processor.h"
-
-namespace nb = nanobind;
 
 #define KZ_BUILD(name) Worker name(const char*);
 #include "builds.inc"
@@ -25,13 +23,29 @@ namespace nb = nanobind;
 namespace {
 
 // From the widest to the narrowest.
-std::vector<std::string> instruction_sets() {
-  std::vector<std::string> sets;
+PyObject* instruction_sets(PyObject*, PyObject*) {
+  PyObject* sets = PyList_New(0);
   for (const char* set : {
 #include "instruction_sets.inc"
-       })
-    if (processor_has(set)) sets.push_back(set);
+       }) {
+    if (!sets || !processor_has(set)) continue;
+    PyObject* name = PyUnicode_FromString(set);
+    if (!name || PyList_Append(sets, name) != 0) Py_CLEAR(sets);
+    Py_XDECREF(name);
+  }
   return sets;
+}
+
+// find_kernel(build, kernel) gives what `launch` takes.
+PyObject* find_kernel(PyObject*, PyObject* arguments) {
+  const char *build, *kernel;
+  if (!PyArg_ParseTuple(arguments, "ss", &build, &kernel)) return nullptr;
+  Worker worker = nullptr;
+#define KZ_BUILD(name) \
+  if (!std::strcmp(build, #name)) worker = name(kernel);
+#include "builds.inc"
+  if (!worker) return PyErr_Format(PyExc_ValueError, "no kernel %s in build %s", kernel, build);
+  return PyCapsule_New(reinterpret_cast<void*>(worker), "kernel", nullptr);
 }
 
 // While Python shuts down, it ends a daemon thread that asks for the GIL by unwinding its stack,
@@ -47,53 +61,56 @@ void retake_gil(PyThreadState* state) {
   guard.unwinding = false;
 }
 
-struct Kernel {
-  Worker worker = nullptr;
-
-  Kernel(const std::string& build, const std::string& kernel) {
-#define KZ_BUILD(name) \
-  if (build == #name) worker = name(kernel.c_str());
-#include "builds.inc"
-    if (!worker) throw nb::value_error(("no kernel " + kernel + " in build " + build).c_str());
+void run_on_threads(Worker worker, const Params& p, int workers) {
+  alignas(64) int paused = 0;
+  std::vector<std::thread> threads;
+  int started = 1;
+  try {
+    threads.reserve(workers - 1);
+    for (; started < workers; ++started)
+      threads.emplace_back(worker, std::cref(p), started, &paused);
+  } catch (const std::exception&) {
+    // No more threads to be had: this one runs the remaining workers in turn.
   }
+  worker(p, 0, &paused);
+  for (; started < workers; ++started) worker(p, started, &paused);
+  for (std::thread& thread : threads) thread.join();
+}
 
-  void launch(const nb::bytes& packed, int workers) const {
-    Params p;
-    if (packed.size() != sizeof p) throw nb::value_error("the parameters have the wrong size");
-    std::memcpy(&p, packed.c_str(), sizeof p);
-    alignas(64) int paused = 0;
-    std::vector<std::thread> threads;
-    threads.reserve(workers);
-    PyThreadState* python = PyEval_SaveThread();
-    int started = 1;
-    try {
-      for (; started < workers; ++started)
-        threads.emplace_back(worker, std::cref(p), started, &paused);
-    } catch (const std::exception&) {
-      // No more threads to be had: this one runs the remaining workers in turn.
-    }
-    worker(p, 0, &paused);
-    for (; started < workers; ++started) worker(p, started, &paused);
-    for (std::thread& thread : threads) thread.join();
-    retake_gil(python);
-  }
-};
+// launch(kernel, the bytes of Params, workers)
+PyObject* launch(PyObject*, PyObject* arguments) {
+  PyObject* kernel;
+  const char* packed;
+  Py_ssize_t size;
+  int workers;
+  if (!PyArg_ParseTuple(arguments, "Oy#i", &kernel, &packed, &size, &workers)) return nullptr;
+  void* worker = PyCapsule_GetPointer(kernel, "kernel");
+  if (!worker) return nullptr;
+  Params p;
+  if (size != sizeof p) return PyErr_Format(PyExc_ValueError, "the parameters have the wrong size");
+  std::memcpy(&p, packed, sizeof p);
+  PyThreadState* python = PyEval_SaveThread();
+  run_on_threads(reinterpret_cast<Worker>(worker), p, workers);
+  retake_gil(python);
+  Py_RETURN_NONE;
+}
 
 // Several times faster than any way that NumPy offers, which shows on tiny systems.
-size_t address(nb::handle array) {
+PyObject* address(PyObject*, PyObject* array) {
   Py_buffer view;
-  if (PyObject_GetBuffer(array.ptr(), &view, PyBUF_STRIDES) != 0) throw nb::python_error();
-  const void* start = view.buf;
+  if (PyObject_GetBuffer(array, &view, PyBUF_STRIDES) != 0) return nullptr;
+  void* start = view.buf;
   PyBuffer_Release(&view);
-  return reinterpret_cast<size_t>(start);
+  return PyLong_FromVoidPtr(start);
 }
+
+PyMethodDef functions[] = {{"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
+                           {"find_kernel", find_kernel, METH_VARARGS, nullptr},
+                           {"launch", launch, METH_VARARGS, nullptr},
+                           {"address", address, METH_O, nullptr},
+                           {}};
+PyModuleDef definition{PyModuleDef_HEAD_INIT, "_cpu", nullptr, 0, functions};
 
 }  // namespace
 
-NB_MODULE(_cpu, module) {
-  module.def("instruction_sets", instruction_sets);
-  module.def("address", address);
-  nb::class_<Kernel>(module, "Kernel")
-      .def(nb::init<const std::string&, const std::string&>())
-      .def("launch", &Kernel::launch);
-}
+PyMODINIT_FUNC PyInit__cpu() { return PyModuleDef_Init(&definition); }

@@ -1,9 +1,9 @@
 // Whether this processor has an instruction set that CMakeLists.txt names.
 #pragma once
 
-#include <string>
+#include <string_view>
 
-inline bool processor_has(const std::string& set) {
+inline bool processor_has(std::string_view set) {
 #ifdef __x86_64__
   const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
                     __builtin_cpu_supports("bmi2");

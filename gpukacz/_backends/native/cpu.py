@@ -59,7 +59,7 @@ def describe() -> str:
 
 @functools.cache
 def _kernel(simd: str, dtype: np.dtype[Any], build: str, name: str) -> Any:
-    return _extension().Kernel(f"{simd}_{dtype.name}_{build}", name)
+    return _extension().find_kernel(f"{simd}_{dtype.name}_{build}", name)
 
 
 def _lanes(job: Job) -> int:
@@ -68,7 +68,7 @@ def _lanes(job: Job) -> int:
 
 def _launch(kernel: Any, params: Params, workers: int, queue: Array) -> list[int]:
     params.point("queue", queue)
-    kernel.launch(params.packed(), workers)
+    _extension().launch(kernel, params.packed(), workers)
     return queue.tolist()
 
 
