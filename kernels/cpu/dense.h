@@ -7,8 +7,8 @@
 
 // One pass over memory both finishes a step and sums the terms of the next.
 template <class Step>
-__attribute__((noinline, flatten)) Tally run_steps_fused(const DenseRows& given, Target target,
-                                                         const Span& span, const Step& prototype) {
+OUTLINE Tally run_steps_fused(const DenseRows& given, Target target, const Span& span,
+                              const Step& prototype) {
   const DenseRows rows = given;
   Step step = prototype;
   Draws draws(span);
@@ -45,14 +45,6 @@ INLINE Pack load_four(const Real* from) {
 #endif
 }
 
-// Keeps a loaded pack in a register. GCC would load it again for each use, across cache lines.
-INLINE Pack pinned(Pack v) {
-#ifdef __AVX2__
-  asm("" : "+v"(v));
-#endif
-  return v;
-}
-
 template <int kLane>
 INLINE Pack spread(Pack v) {
   return permute(v, v, [](int l) { return (l & ~3) + kLane; });
@@ -62,8 +54,7 @@ INLINE Pack spread(Pack v) {
 // arithmetic. With the four rows' Gram matrix, all four dots can be taken at the same x and
 // corrected afterwards, so one reduction serves four steps and the iterates stay the same.
 template <bool kLimited>
-__attribute__((noinline, flatten)) Tally project_blocked(const DenseRows& rows, const Span& span,
-                                                         const Projection& job) {
+OUTLINE Tally project_blocked(const DenseRows& rows, const Span& span, const Projection& job) {
   constexpr int kAhead = 16;
   const int n = rows.n;
   const Vector<Real> x = job.x;
@@ -73,7 +64,7 @@ __attribute__((noinline, flatten)) Tally project_blocked(const DenseRows& rows, 
   const bool cold = row_bytes * rows.m > (1 << 16);
   Lookahead next_matrix;
   // Asking for whole long rows at once would only fill the queues; they come a line at a time.
-  const bool long_rows = row_bytes > 512, streams = long_rows && row_bytes * rows.m > (1 << 21);
+  const bool long_rows = row_bytes > 512, streams = long_rows && row_bytes * rows.m > (1 << 19);
 
   Input<Real> p0{rows.values}, p1 = p0, p2 = p0, p3 = p0;
   Pack t0{}, t1{}, t2{}, t3{};  // the step lengths that are still to be applied along p0..p3
@@ -99,7 +90,7 @@ __attribute__((noinline, flatten)) Tally project_blocked(const DenseRows& rows, 
       const Real* coming[4] = {};
       if (streams)
         UNROLL for (int j = 0; j < 4; ++j) coming[j] =
-            rows.row(index[smaller(k + 4 + j, drawn - 1)]).values.data;
+            rows.row(index[smaller(k + 8 + j, drawn - 1)]).values.data;
       if (cold && !long_rows)
         for (int ahead = k + kAhead; ahead < smaller(k + kAhead + 4, drawn); ++ahead)
           rows.prefetch(index[ahead]);
@@ -194,19 +185,25 @@ INLINE V fold_each(const V (&sums)[kMeasuredRows]) {
 // Several rows share each load of x, one reduction and one subtraction.
 OUTLINE double measure_blocked(const DenseRows& rows, Piece piece, const Measurement& job) {
   const int n = rows.n;
-  const i64 ahead = larger<i64>(4096 / sizeof(Real), kMeasuredRows * rows.stride);
-  Lookahead next_matrix;
+  // While one run of rows is summed, the next is fetched as several bands side by side: the memory
+  // serves many streams half as fast again as one. The last run fetches the next matrix's first.
+  const int blocks = (piece.count + kMeasuredRows - 1) / kMeasuredRows;
+  const int runs = int(i64(piece.count) * n * sizeof(Real) >> 16) + 1;
+  const int band = (blocks + runs - 1) / runs;
+  const i64 band_stride = band * rows.stride;
   Doubles squares{};
-  for (int i = piece.first, end = i + piece.count; i < end; i += kMeasuredRows) {
+  for (int i = piece.first, end = i + piece.count, turn = 0; i < end; i += kMeasuredRows) {
+    const Real* coming =
+        rows.values + (i + i64(kMeasuredRows) * (band - turn) + turn) * rows.stride;
+    turn = turn + 1 < band ? turn + 1 : 0;
     const int count = smaller(kMeasuredRows, end - i);
     Input<Real> a[kMeasuredRows];
     UNROLL for (int k = 0; k < kMeasuredRows; ++k) a[k] =
         rows.row(i + smaller(k, count - 1)).values;
     decltype(exact_product(Pack{}, Pack{})) sums[kMeasuredRows] = {};
     Team::each(n, [&](auto at) {
-      next_matrix.fetch();
       UNROLL for (int k = 0; k < kMeasuredRows; ++k) {
-        __builtin_prefetch(a[k].data + ahead + at.j, 0, 2);
+        __builtin_prefetch(coming + k * band_stride + at.j, 0, 2);
 #if !KZ_DOUBLE
         // Widening straight from memory costs half as much as from a register.
         if constexpr (std::is_same_v<decltype(at), Full>) {

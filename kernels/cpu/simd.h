@@ -35,6 +35,14 @@ INLINE void store_pack(R* to, P pack) {
   *reinterpret_cast<Unaligned*>(to) = pack;
 }
 
+// Keeps a loaded pack in a register. GCC would load it again for each use.
+INLINE Pack pinned(Pack v) {
+#ifdef __AVX2__
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 template <class P, class Source, int... kLane>
 INLINE P permute_lanes(P a, P b, Source source, std::integer_sequence<int, kLane...>) {
 #ifdef __clang__
