@@ -53,8 +53,9 @@ struct Params : Layout {
   Operand atols;    // if set, each chain's own atol
   Operand extents;  // if set, each chain's Extents
   i64 chains, m, n;
-  i64 constraints;            // so many of the last rows must hold exactly
-  i64 row_work, column_work;  // entries that an average step touches; of a whole direct solve
+  i64 one_matrix, many_damps;  // in the whole batch; a stride may be 0 for one chunk alone
+  i64 constraints;             // so many of the last rows must hold exactly
+  i64 row_work, column_work;   // entries that an average step touches; of a whole direct solve
 
   double rtol, atol, rcond;
   i64 default_rtol;   // the caller named none

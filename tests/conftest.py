@@ -14,6 +14,9 @@ from gpukacz._backends.native import cpu as cpu_backend
 from gpukacz._backends.native import cuda
 from gpukacz._backends.native.params import QUEUE
 
+# Under ASan the allocation itself ends in a guard.
+FENCE = 0 if "libasan" in os.environ.get("LD_PRELOAD", "") else 4096
+
 
 def missing(reason):
     """CI must have everything; elsewhere a missing tool skips its tests."""
@@ -22,13 +25,27 @@ def missing(reason):
 
 @pytest.fixture
 def cpu(monkeypatch):
-    """Its workspace starts as garbage, so that reading it first shows."""
+    """Its workspace starts as garbage, so that reading it first shows. So does an overrun."""
     noise = np.random.default_rng(0).choice(np.array([0xFF, 0x42, 0xC2], np.uint8), 64).repeat(8)
-    monkeypatch.setattr(cpu_backend, "_allocate", lambda size: np.resize(noise, size).copy())
+    fences = []
+
+    def check_fences():
+        assert all(np.array_equal(fence, np.resize(noise, FENCE)) for fence in fences)
+
+    def allocate(size):
+        check_fences()
+        memory = np.concatenate([np.resize(noise, size), np.resize(noise, FENCE)])
+        fences[:-1] = []
+        fences.append(memory[size:])
+        return memory[:size]
+
+    monkeypatch.setattr(cpu_backend, "_allocate", allocate)
     try:
-        return _backends.choose("cpu").name
+        name = _backends.choose("cpu").name
     except gpukacz.BackendUnavailableError as error:
         missing(str(error))
+    yield name
+    check_fences()
 
 
 @pytest.fixture

@@ -149,10 +149,13 @@ def test_converged_means_right(backend, half):
 
 @pytest.mark.parametrize("seed", [112178, 114548, 117340])
 def test_rare_cases_with_bounds(backend, seed):
-    """Two have a direction at the level of rounding, and one a tiny unknown beyond its bound."""
+    """Two have a direction at the level of rounding, and one a tiny unknown beyond its bound.
+
+    Whether that direction counts towards the rank depends on the LAPACK that made the matrix.
+    """
     A, b, options = random_case(seed, "ffddFD", [1, 2, 3, 3, 4, 4, 6, 6, 9])
     result = lstsq(A, b, backend=backend, on_failure="ignore", **options)
-    assert not result.converged or verdict(A, b, options, result.x, result.rank) == "right"
+    assert not result.converged or verdict(A, b, options, result.x, result.rank) != "wrong"
 
 
 def with_more_options(seed):

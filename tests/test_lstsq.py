@@ -128,3 +128,14 @@ def test_ill_conditioned_fits_are_refined(backend, options):
     stacked = np.vstack([A, options.get("damp", 0) * np.eye(8)]), np.pad(b, (0, 8))
     result = gpukacz.lstsq(A, b, backend=backend, on_failure="raise", **options)
     assert close(result.x, np.linalg.lstsq(*stacked, rcond=None)[0], 1e-8)
+
+
+@pytest.mark.parametrize("n", [5, 40])
+def test_a_chunk_that_has_only_one_of_the_matrices(cpu, monkeypatch, n):
+    """It must not take the layout for a shared matrix, for which no workspace was set aside."""
+    monkeypatch.setattr("gpukacz._backends.native.cpu.MAX_CHUNK_CHAINS", 32)
+    A = problems.gaussian(900, n, batch=2).A[:, None]
+    b, damp = np.random.default_rng(0).normal(size=(2, 64, 900)), np.linspace(1, 2, 64)
+    gram = A.swapaxes(2, 3) @ A + damp[:, None, None] ** 2 * np.eye(n)
+    expected = np.linalg.solve(gram, A.swapaxes(2, 3) @ b[..., None])[..., 0]
+    assert close(gpukacz.lstsq(A, b, damp=damp, backend=cpu, threads=1).x, expected, 1e-10)

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/team.h"
+#include "base/workspace.h"
 
 // The start of a chain's part of an input.
 template <class T>
@@ -32,7 +33,7 @@ struct Vector {
   INLINE void add(At at, V value) const {
     set(at, (*this)(at) + value);
   }
-  INLINE Vector operator+(int offset) const { return {data + offset}; }
+  INLINE Vector operator+(Offset offset) const { return {data + offset}; }
   // Ends a `Rows::hold`. Only a copy in registers has anything to write back.
   INLINE void release() const {}
 };
@@ -55,13 +56,13 @@ INLINE Vector<Real> as_reals(Vector<T> v) {
 
 // These three end in a barrier, so the next pass may divide the vector among threads differently.
 template <class Array>
-INLINE void clear(Array v, int length) {
+OUTLINE void clear(Array v, int length) {
   Team::each(length, [&](auto at) { v.set(at, decltype(v(at)){}); });
   Team::sync();
 }
 
 template <class T>
-INLINE void copy(Vector<T> to, Vector<T> from, int length) {
+OUTLINE void copy(Vector<T> to, Vector<T> from, int length) {
   Team::each(length, [&](auto at) { to.set(at, from(at)); });
   Team::sync();
 }

@@ -26,13 +26,20 @@ struct Arena {
   }
 };
 
+// The type in which addresses are cheapest to compute.
+#ifdef KZ_GPU
+using Offset = int;
+#else
+using Offset = i64;
+#endif
+
 // A matrix by rows. An Array has `set`, `operator()`, and `operator+` to move its start.
 template <class Array>
 struct Table {
   Array start;
   int stride;
 
-  INLINE Array operator[](int i) const { return start + i * stride; }
+  INLINE Array operator[](int i) const { return start + Offset(i) * stride; }
 };
 
 INLINE int round_up(int value, int unit) { return (value + unit - 1) / unit * unit; }

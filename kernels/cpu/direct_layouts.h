@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/interleave.h"
+#include "cpu/paced_fetch.h"
 #include "direct/inputs.h"
 #include "direct/outcome.h"
 #include "direct/products.h"
@@ -14,9 +15,12 @@ class OneThread {
   using Array = Vector<Entry>;
   template <class T>
   using ArrayOf = Vector<T>;
-  static constexpr int kColumns = 0, kSpan = kEntries, kStrip = kStripRows;
-  // With their factors, these fill the 16 registers of AVX2.
-  static constexpr int kTileRows = KZ_COMPLEX ? 2 : 4, kTileSpans = KZ_COMPLEX ? 2 : 3;
+  static constexpr int kColumns = 0, kSpan = kEntries;
+  // With their factors, these fill the registers: 16 on AVX2, and 32 on AVX-512.
+  static constexpr int kTileRows =
+      (KZ_COMPLEX ? 2 : 4) * (kPackBytes == 64 && kEntries > 1 ? 2 : 1);
+  static constexpr int kTileSpans =
+      (KZ_COMPLEX ? 2 : 3) + (kPackBytes == 64 && kEntries == 1 && !KZ_COMPLEX);
   static constexpr int kSums = KZ_COMPLEX ? 2 : 4;
   static constexpr bool kNarrowsTiles = true, kIsOneThread = true, kHoldsRows = true;
 
@@ -24,11 +28,8 @@ class OneThread {
   static constexpr int size() { return 1; }
   static INLINE void sync() {}
 
-  // A quarter of a core's second cache, or all of it when the matrix serves many chains.
-  static INLINE int rows_to_hold(const Params& p, int side) {
-    const i64 bytes = p.a.values.stride ? 1 << 17 : 1 << 19;
-    return int(larger<i64>(kStrip, bytes / (i64(sizeof(Entry)) * larger(side, 1))));
-  }
+  // A core's second cache has room for this much of a system's A or b, beside the next one's.
+  static constexpr int kEntriesToHold = (1 << 18) / sizeof(Entry);
 
   static INLINE int padded_length(int length) { return round_up(length, larger(kSpan, kTileRows)); }
   static INLINE Array array(Arena& arena, int length) {
@@ -66,53 +67,49 @@ class OneThread {
     return ::sum_indices(length, f);
   }
 
-  // Called between pieces of work: fetches a little of the rows that come next.
-  INLINE void meanwhile() {
-    const char* end = smaller(ahead_ + ahead_step_, ahead_end_);
-    for (const char* line = ahead_; line < end; line += 64) __builtin_prefetch(line, 0, 2);
-    ahead_ = end;
-  }
+  INLINE void meanwhile(int work) { ahead_.pass(work); }
 
  protected:
-  // `turns` is about how often `meanwhile` will be called until they are needed.
-  INLINE void expect(const Scalar* start, i64 entries, i64 turns) {
-    ahead_ = reinterpret_cast<const char*>(start);
-    ahead_end_ = ahead_ + entries * i64(sizeof(Scalar));
-    ahead_step_ = (unsigned(entries * sizeof(Scalar)) / unsigned(turns) | 63) + 1;
-  }
+  PacedFetch ahead_;
+};
 
- private:
-  const char *ahead_ = nullptr, *ahead_end_ = nullptr;
-  i64 ahead_step_ = 0;
+// A row of the matrix that every lane has.
+struct SharedRow {
+  const Scalar* data;
+
+  INLINE Lanes operator()(int j) const { return in_every_lane(data[j]); }
+  INLINE SharedRow operator+(Offset offset) const { return {data + offset}; }
 };
 
 // One system in each SIMD lane. There are no reductions, so it suits few columns.
-class SystemsInLanes : public OneThread<Lanes, 1> {
+class SystemsInLanes : public OneThread<Lanes, 1>, public SingleEntries {
  public:
   using Magnitude = Pack;
   using Mask = decltype(Pack{} < Pack{});
-  static constexpr int kSystems = kLanes;
+  static constexpr int kSystems = kLanes, kStrip = kStripRows / 2;
+  static constexpr bool kCanShareRows = true;
 
-  // The rows are not padded: a tile that reads on into the next row fills unused entries.
   INLINE SystemsInLanes(const Params& p, Arena& arena, int held_rows, int side, bool adjoint)
-      : p_(p), adjoint_(adjoint), rows_{array(arena, held_rows * side + kTileRows), side} {}
+      : p_(p),
+        adjoint_(adjoint),
+        rows_(row_table(arena, held_rows, side)),
+        shared_{{is_shared(p) ? arena.take<Scalar>(p.m * p.n) : nullptr}, side},
+        held_rows_(held_rows),
+        shares_rows_(is_shared(p)) {}
 
-  static INLINE int at(int j) { return j; }
-  static INLINE int index(int j) { return j; }
+  static INLINE int rows_to_hold(const Params& p, int side) {
+    return is_shared(p) ? 0 : kEntriesToHold / larger(side, 1);
+  }
+  INLINE bool shares_rows() const { return shares_rows_; }
+  INLINE Table<SharedRow> shared_rows(int first) const {
+    return {{shared_[first].data}, shared_.stride};
+  }
+
   template <class V>
   static INLINE V spread(V v) {
-    return v;
-  }
-  template <class V>
-  static INLINE V fold(V v) {
-    return v;
-  }
-  template <class V>
-  static INLINE auto lane(V v, int l) {
-    return v[l];
+    return pinned(v);
   }
   static INLINE bool any(Mask mask) { return lane_bits(mask); }
-  static INLINE void clear_padding(Array, int) {}
   template <class F>
   static INLINE void each(int first, int end, F f) {
     for (int j = first; j < end; ++j) f(j);
@@ -129,6 +126,10 @@ class SystemsInLanes : public OneThread<Lanes, 1> {
   // matrices as the chains before.
   INLINE bool open(i64 first, int count) {
     first_ = first, count_ = count;
+    if (!matrices_[0]) set_up();
+    ahead_.begin_step();
+    expect_next_group(p_.a.values, int(p_.m), p_.a.row_stride, p_.n);
+    expect_next_group(p_.b, 1, p_.m, p_.m), expect_next_group(p_.weights, 1, p_.m, p_.m);
     bool same = true;
     locate(p_.a.values, [&](int l, const Scalar* matrix) {
       same &= matrix == matrices_[l];
@@ -149,25 +150,18 @@ class SystemsInLanes : public OneThread<Lanes, 1> {
         Source(p_, chain(l), adjoint_).each_entry(first, count, 0, 1, [&](int i, int j, Scalar a) {
           set_lane(to[i].data[j], l, a);
         });
-    } else if (stride == lead.side) {
+    } else if (stride == lead.side && to.stride == lead.side) {
       interleave_vectors(to.start.data, matrices_, first * stride, count * lead.side);
     } else {
       for (int i = 0; i < count; ++i)
         interleave_vectors(to[i].data, matrices_, (first + i) * stride, lead.side);
     }
-    // The next group's matrices follow this one's; each strip fetches its share of them.
-    const i64 apart = p_.a.values.index ? 0 : p_.a.values.stride;
-    if (lead.has_plain_rows() && apart == lead.height * stride && apart * kLanes < 1 << 16)
-      expect(matrices_[0] + (apart + first * stride) * kLanes, count * stride * kLanes,
-             lead.side * lead.side / 24 + (count == lead.height ? 4 : 1));
   }
 
   INLINE void load(Array to, const Operand& operand, int first, int count) const {
     const Scalar* from[kLanes];
     locate(operand, [&](int l, const Scalar* start) { from[l] = start; });
     interleave_vectors(to.data, from, first, count);
-    if (!operand.index && operand.stride < 1024)
-      prefetch_range(from[0] + (operand.stride + first) * kLanes, count * kLanes);
   }
 
   INLINE void load_strip(Array to, int first, int count) const { load(to, p_.b, first, count); }
@@ -190,15 +184,26 @@ class SystemsInLanes : public OneThread<Lanes, 1> {
 
   INLINE int count(Mask mask) const { return count_bits(chosen(mask)); }
 
-  template <class F>
-  INLINE void report(Mask mask, Array x, F outcome) const {
+  INLINE void report(Mask mask, Array x, const Outcomes<Mask, Pack>& all) const {
     const int n = int(p_.n);
-    for (unsigned left = chosen(mask); left; left &= left - 1) {
-      const int l = lowest_bit(left);
-      Scalar* out = static_cast<Scalar*>(p_.x) + (first_ + l) * n;
-      for (int j = 0; j < n; ++j) out[j] = get_lane(x.data[j], l);
-      outcome(l).report(p_, first_ + l);
+    Scalar* const out = static_cast<Scalar*>(p_.x) + first_ * n;
+    if (chosen(mask) != (1u << kLanes) - 1 || p_.m < p_.n) {
+      for (unsigned left = chosen(mask); left; left &= left - 1) {
+        const int l = lowest_bit(left);
+        for (int j = 0; j < n; ++j) out[l * n + j] = get_lane(x.data[j], l);
+        report_one(p_, first_ + l,
+                   {all.converged[l] != 0, all.is_damped[l] != 0, all.passes, all.residual[l],
+                    all.condition[l]});
+      }
+      return;
     }
+    for (int j = 0; j < n; ++j) {
+      Scalar* to = out + j;
+      UNROLL for (int l = 0; l < kLanes; ++l)* to = get_lane(x.data[j], l), to += n;
+    }
+    store_each(p_.status, all.converged ? Pack{} + Real(kConverged) : Pack{} + Real(kStalled));
+    store_each(p_.residual, all.residual), store_each(p_.condition, all.condition);
+    store_each(p_.sweeps, Pack{} + Real(all.passes)), store_each(p_.rank, Pack{} + Real(n));
   }
 
   // Entry j of each chosen system's part of an output.
@@ -215,9 +220,43 @@ class SystemsInLanes : public OneThread<Lanes, 1> {
   }
 
  private:
-  static INLINE void prefetch_range(const Scalar* start, int entries) {
-    for (int k = 0; k < entries; k += 64 / sizeof(Scalar)) __builtin_prefetch(start + k, 0, 2);
+  // One copy of A serves all lanes, if it stays in cache.
+  static INLINE bool is_shared(const Params& p) {
+    return p.one_matrix && p.m * p.n * i64(sizeof(Scalar)) <= 1 << 20;
   }
+  SEPARATE void set_up() {
+    clear(rows_.start, held_rows_ * rows_.stride + kTileRows);  // garbage could be slow denormals
+    if (!shares_rows_) return;
+    const Source source(p_, first_, adjoint_);
+    std::memset(static_cast<void*>(shared_.start.data), 0, p_.m * p_.n * sizeof(Scalar));
+    source.each_entry(0, source.height, 0, 1,
+                      [&](int i, int j, Scalar a) { shared_[i].set(j, a); });
+  }
+
+  // Rows of whole packs are spaced out over the cache sets. Others are left unpadded, so that they
+  // are interleaved in one go; a tile that reads on into the next row fills unused entries.
+  static INLINE Table<Array> row_table(Arena& arena, int rows, int side) {
+    const int stride = side + (side >= 8 && side % kLanes == 0);
+    return {array(arena, rows * stride + kTileRows), stride};
+  }
+
+  // Each system's part of the operand has that many rows.
+  INLINE void expect_next_group(const Operand& operand, int rows, i64 stride, i64 length) {
+    if (!operand.stride || operand.index || p_.a.starts || rows * length > kEntriesToHold) return;
+    const Scalar* next = item<Scalar>(operand, first_ + kLanes);
+    if (rows == 1 || stride == length)
+      ahead_.expect(next, kLanes, operand.stride, rows * length);
+    else
+      for (int l = 0; l < kLanes; ++l)
+        ahead_.expect(next + l * operand.stride, rows, stride, length);
+  }
+
+  template <class T>
+  INLINE void store_each(T* out, Pack values) const {
+    typedef T Converted __attribute__((vector_size(kLanes * sizeof(T)), aligned(1)));
+    *reinterpret_cast<Converted*>(out + first_) = __builtin_convertvector(values, Converted);
+  }
+
   // Calls f(l, the start of lane l's part of the operand).
   template <class F>
   INLINE void locate(const Operand& operand, F f) const {
@@ -234,6 +273,9 @@ class SystemsInLanes : public OneThread<Lanes, 1> {
   const Params& p_;
   const bool adjoint_;
   const Table<Array> rows_;
+  const Table<Vector<Scalar>> shared_;
+  const int held_rows_;
+  const bool shares_rows_;
   const Scalar* matrices_[kLanes] = {};
   i64 first_ = 0;
   int count_ = 0;
@@ -243,24 +285,27 @@ class SystemsInLanes : public OneThread<Lanes, 1> {
 class ColumnsInLanes : public OneThread<Scalar, kLanes> {
  public:
   using Magnitude = Real;
-  static constexpr int kSystems = 1;
+  static constexpr int kSystems = 1, kStrip = kStripRows;
+  static constexpr bool kCanShareRows = false;
 
   INLINE ColumnsInLanes(const Params& p, Arena& arena, int held_rows, int side, bool adjoint)
-      : p_(p), adjoint_(adjoint), rows_(table(arena, held_rows, side)) {}
+      : p_(p), adjoint_(adjoint), rows_(table(arena, held_rows, side)), held_rows_(held_rows) {}
+
+  // A matrix that serves many chains need leave no room for the next.
+  static INLINE int rows_to_hold(const Params& p, int side) {
+    return larger(kStrip, (p.one_matrix ? 2 : 1) * kEntriesToHold / larger(side, 1));
+  }
+  static INLINE bool shares_rows() { return false; }
 
   static INLINE Full at(int j) { return {j}; }
   static INLINE int index(Full at) { return at.j; }
   template <class V>
   static INLINE auto spread(V v) {
-    return in_every_lane(v);
+    return pinned(in_every_lane(v));
   }
   template <class V>
   static INLINE auto fold(V v) {
     return ::fold(v);
-  }
-  template <class V>
-  static INLINE V lane(V v, int) {
-    return v;
   }
   static INLINE bool any(bool value) { return value; }
   static INLINE int count(bool value) { return value; }
@@ -295,10 +340,13 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
       return;
     }
     for (int i = 0; i < count; ++i) copy_in(to[i], source.row(first + i), source.side);
-    // The next strip, which after the last one is most likely the next chain's first.
-    const int tiles = source.side * source.side / (2 * kTileRows * kTileSpans * kLanes) + 1;
-    if (p_.a.row_stride == source.side)
-      expect(source.row(first + count), i64(kStrip) * source.side, tiles);
+    // What is loaded next: the following strip, or the next chain's rows.
+    const bool holds_all = held_rows_ >= source.height, is_last = first + count == source.height;
+    if (holds_all && first > 0) return;
+    ahead_.begin_step();
+    const Scalar* next =
+        holds_all || is_last ? matrix_ + p_.a.values.stride : source.row(first + count);
+    ahead_.expect(next, smaller(held_rows_, source.height), p_.a.row_stride, source.side);
   }
 
   INLINE void load(Array to, const Operand& operand, int first, int count) const {
@@ -315,11 +363,10 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
     return operand.data ? Real(*item<double>(operand, chain_)) : 0;
   }
 
-  template <class F>
-  INLINE void report(bool ends, Array x, F outcome) const {
+  INLINE void report(bool ends, Array x, const Outcomes<bool, Real>& outcome) const {
     if (!ends) return;
     std::memcpy(static_cast<Scalar*>(p_.x) + chain_ * p_.n, x.data, p_.n * sizeof(Scalar));
-    outcome(0).report(p_, chain_);
+    report_one(p_, chain_, outcome);
   }
 
   template <class T>
@@ -340,6 +387,7 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
   const Params& p_;
   const bool adjoint_;
   const Table<Array> rows_;
+  const int held_rows_;
   const Scalar* matrix_ = nullptr;
   i64 chain_ = 0;
 };

@@ -7,6 +7,7 @@
 using Lanes = Complex<Pack>;
 INLINE Scalar get_lane(const Lanes& v, int l) { return {v.re[l], v.im[l]}; }
 INLINE Real get_lane(const Pack& v, int l) { return v[l]; }
+INLINE Lanes pinned(Lanes v) { return {pinned(v.re), pinned(v.im)}; }
 INLINE void set_lane(Lanes& v, int l, Scalar value) { v.re[l] = value.re, v.im[l] = value.im; }
 #else
 using Lanes = Pack;

@@ -6,37 +6,23 @@
 #include "direct/products.h"
 
 // In both, a thread holds one entry at a time.
-struct ScalarSpans {
+struct ScalarSpans : SingleEntries {
   using Span = Scalar;
   using Magnitude = Real;
   using Array = Vector<Scalar>;
   template <class T>
   using ArrayOf = Vector<T>;
-  static constexpr int kSpan = 1;
-  static constexpr bool kNarrowsTiles = false, kHoldsRows = false;
+  static constexpr int kSpan = 1, kEntriesToHold = 0;
+  static constexpr bool kNarrowsTiles = false, kHoldsRows = false, kCanShareRows = false;
 
-  static INLINE int at(int j) { return j; }
-  static INLINE int index(int j) { return j; }
-  template <class V>
-  static INLINE V spread(V v) {
-    return v;
-  }
-  template <class V>
-  static INLINE V fold(V v) {
-    return v;
-  }
-  template <class V>
-  static INLINE V lane(V v, int) {
-    return v;
-  }
-  static INLINE void clear_padding(Array, int) {}
   static INLINE int rows_to_hold(const Params&, int) { return 0; }
   static INLINE Array array(Arena& arena, int length) { return {arena.take<Scalar>(length)}; }
   template <class T>
   static INLINE ArrayOf<T> sums(Arena& arena, int length) {
     return {arena.take<T>(length)};
   }
-  INLINE void meanwhile() const {}
+  static INLINE void meanwhile(int) {}
+  static INLINE bool shares_rows() { return false; }
 
   INLINE Real entry(const Operand& operand, int j) const {
     return real_part(item<Scalar>(operand, chain_)[j]);
@@ -148,11 +134,10 @@ class SystemPerThread : public ScalarSpans {
   INLINE int count(bool value) const {
     return count_bits(__ballot_sync(kWholeWarp, value && !is_spare_));
   }
-  template <class F>
-  INLINE void report(bool ends, Array x, F outcome) const {
+  INLINE void report(bool ends, Array x, const Outcomes<bool, Real>& outcome) const {
     if (!ends || is_spare_) return;
     each(0, kColumns, [&](int j) { static_cast<Scalar*>(p_.x)[chain_ * kColumns + j] = x(j); });
-    outcome(0).report(p_, chain_);
+    report_one(p_, chain_, outcome);
   }
   INLINE int hand_on(bool wanted, int passes) const {
     if (wanted && !is_spare_) Outcome::handed_on(passes).report(p_, chain_);
@@ -274,12 +259,11 @@ class SystemPerBlock : public ScalarSpans {
     load(to, p_.weights, first, count);
   }
 
-  template <class F>
-  INLINE void report(bool ends, Array x, F outcome) const {
+  INLINE void report(bool ends, Array x, const Outcomes<bool, Real>& outcome) const {
     sync();
     if (!ends) return;
     for_indices(int(p_.n), [&](int j) { static_cast<Scalar*>(p_.x)[chain_ * p_.n + j] = x(j); });
-    if (rank() == 0) outcome(0).report(p_, chain_);
+    if (rank() == 0) report_one(p_, chain_, outcome);
   }
   INLINE int hand_on(bool wanted, int passes) const {
     if (wanted && rank() == 0) Outcome::handed_on(passes).report(p_, chain_);

@@ -33,14 +33,13 @@ struct Cholesky {
     each_tile<L>(
         0, side, [](int row) { return row; }, side,
         [&](auto spans, int row, int column) {
-          layout.meanwhile();
-          add_tile<L, decltype(spans)::value>(upper, 1, rows, rows, 0, count, row, column);
+          add_tile<decltype(spans)::value>(layout, upper, 1, rows, rows, 0, count, row, column);
         });
     L::sync();
   }
 
   // Factors G + penalty I. If that is not positive definite, W fills with NaN.
-  INLINE void factor(Magnitude penalty) const {
+  INLINE void factor(L& layout, Magnitude penalty) const {
     L::clear(lower.start, round_up(side, L::kTileRows) * lower.stride);
     L::clear(norms, side);
     L::each_index(side, [&](int k) {
@@ -50,9 +49,12 @@ struct Cholesky {
       norms.set(k, as_entry(root(diagonal)));
     });
     BY_COLUMNS for (int first = 0; first < side; first += L::kTileRows) {
-      if (first > 0) subtract_earlier_rows(first);
+      if (first > 0) subtract_earlier_rows(layout, first);
       const int end = smaller<int>(first + L::kTileRows, side);
-      BY_COLUMNS for (int k = first; k < end; ++k) finish_row(first, k);
+      BY_COLUMNS for (int k = first; k < end; ++k) {
+        layout.meanwhile(kRootWork + 2 * L::kTileRows * (side / L::kSpan + 1));
+        finish_row(first, k);
+      }
     }
   }
 
@@ -67,26 +69,28 @@ struct Cholesky {
 
   // half = W g, and solution = W^H half.
   template <class Sums>
-  INLINE void solve(Array g, Array half, Sums sums, Array solution) const {
-    dot_rows<L, PlainSum>(lower, side, side, g, Magnitude{},
-                          [&](int i, auto sum) { half.set(i, sum); });
+  INLINE void solve(L& layout, Array g, Array half, Sums sums, Array solution) const {
+    dot_rows<PlainSum>(layout, lower, side, side, g, Magnitude{},
+                       [&](int i, auto sum) { half.set(i, sum); });
     L::each(0, side, [&](auto at) { sums.set(L::index(at) / L::kSpan, PlainSum<Span>{}); });
     L::sync();
-    combine_rows<L>(lower, side, side, half, sums);
+    combine_rows(layout, lower, side, side, half, sums);
     L::each(0, side, [&](auto at) { solution.set(at, sums(L::index(at) / L::kSpan).sum); });
     L::sync();
   }
 
  private:
-  INLINE void subtract_earlier_rows(int first) const {
+  static constexpr int kRootWork = 80;  // operations that a root and a division last for
+
+  INLINE void subtract_earlier_rows(L& layout, int first) const {
     // One loop serves both halves, which keeps the code small.
     ROLLED for (int half = 0; half < 2; ++half) {
       const Table<Array> out = half ? lower : upper;
       each_tile<L>(
           first, first + 1, [&](int) { return half ? 0 : first; }, half ? first : int(side),
           [&](auto spans, int row, int column) {
-            add_tile<L, decltype(spans)::value>(out, -1, upper, out, half ? column : 0, first, row,
-                                                column);
+            add_tile<decltype(spans)::value>(layout, out, -1, upper, out, half ? column : 0, first,
+                                             row, column);
           });
     }
     L::sync();

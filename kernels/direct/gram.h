@@ -26,14 +26,15 @@ class GramSolver {
         height(int(wide ? p.n : p.m)),
         side(int(wide ? p.m : p.n)),
         n(int(p.n)),
-        holds_all(!p.weights.data && height <= L::rows_to_hold(p, side)),
-        layout(p, arena, holds_all ? height : L::kStrip, side, wide),
+        holds_rows(!p.weights.data && height <= L::rows_to_hold(p, side)),
+        holds_b(!p.weights.data && height <= L::kEntriesToHold),
+        layout(p, arena, holds_rows ? height : L::kStrip, side, wide),
         factor(arena, side),
         undamped_gram(L::array(arena, keeps_gram() ? side * factor.upper.stride : 0)),
         b(layout.strip(arena, 0,
-                       wide        ? int(side)
-                       : holds_all ? height
-                                   : L::kStrip)),
+                       wide      ? int(side)
+                       : holds_b ? height
+                                 : L::kStrip)),
         weights(layout.strip(arena, 2, p.weights.data ? L::kStrip : 0)),
         x(L::array(arena, n)),
         r(layout.strip(arena, 1, wide ? int(side) : smaller(height, L::kStrip))),
@@ -52,7 +53,7 @@ class GramSolver {
     const bool same_matrix = layout.open(first, count) && !p.weights.stride;
     const Magnitude earlier_damp = damp;
     damp = layout.scalar(p.damp);
-    rows_are_held = same_matrix && holds_all;
+    rows_are_held = same_matrix && holds_rows;
     const bool same_factor = same_matrix && !L::any(damp != earlier_damp);
     if (same_factor && !L::any(conditioned)) return layout.hand_on(Magnitude{} == 0, 0);
     form(!same_factor && !(same_matrix && keeps_gram()));
@@ -65,18 +66,11 @@ class GramSolver {
       // Without x0, g is known for x = 0, and the first pass can wait for the first step.
       sums_are_plain = round == 1 && plain_sums_will_do();
       if (round > 0 || (wide && p.x0.data)) measure(is_quick(round)), ++passes;
-      layout.meanwhile();
-      factor.solve(g, half, plain_sums, step);
+      factor.solve(layout, g, half, plain_sums, step);
       if (round > 0) {
         const Verdict verdict = judge(round);
         const Mask ends = open & (verdict.converged | verdict.inconsistent);
-        const Magnitude residual = r_norm * per_b;
-        layout.report(ends, x, [&](int l) {
-          const bool converged = L::lane(verdict.converged, l);
-          const bool undamped = wide && L::lane(damp, l) == 0;
-          return Outcome{converged ? kConverged : kStalled, undamped ? int(side) : int(n), passes,
-                         L::lane(residual, l), L::lane(condition, l)};
-        });
+        layout.report(ends, x, {verdict.converged, damp != 0, passes, r_norm * per_b, condition});
         if (p.standard_errors) report_uncertainty(ends);
         unconverged += layout.count(ends & verdict.inconsistent);
         ended |= ends;
@@ -96,7 +90,7 @@ class GramSolver {
   };
 
   // A path of damping values on one matrix forms G once.
-  INLINE bool keeps_gram() const { return !L::kColumns && p.damp.stride && !p.a.values.stride; }
+  INLINE bool keeps_gram() const { return !L::kColumns && p.many_damps && p.one_matrix; }
 
   static INLINE Mask in_range(Magnitude square) {
     constexpr Real kMost = Real(kLargestSquare.of(kSingle));
@@ -109,15 +103,26 @@ class GramSolver {
 
   // Calls f(rows of B, their part of b or x, how many) for each strip of rows.
   template <class F>
-  INLINE void each_strip(bool is_first_pass, F f) {
+  INLINE void each_strip(bool is_first_pass, bool forms_gram, F f) {
     ROLLED for (int first = 0; first < height; first += L::kStrip) {
-      const int count = smaller(L::kStrip, height - first), place = holds_all ? first : 0;
-      if (!rows_are_held) layout.load_rows(place, first, count);
-      if (!wide && (is_first_pass || !holds_all)) layout.load_strip(b + place, first, count);
+      const int count = smaller(L::kStrip, height - first), place = holds_rows ? first : 0;
+      const Array targets = wide ? x + first : holds_b ? b + first : b;
+      if (!wide && (is_first_pass || !holds_b)) layout.load_strip(targets, first, count);
+      if (layout.shares_rows() ? forms_gram && !p.weights.data : !rows_are_held)
+        layout.load_rows(place, first, count);
       if (p.weights.data) weigh_strip(is_first_pass, first, count);
-      f(layout.rows(place), wide ? x + first : b + place, count);
+      if (forms_gram) factor.add_rows(layout, layout.rows(place), count);
+      with_rows(!p.weights.data, first, place, [&](const auto& rows) { f(rows, targets, count); });
     }
-    rows_are_held = holds_all;
+    rows_are_held = holds_rows;
+  }
+
+  // Calls f(a strip of rows): those that all systems share if they will do, or else each one's own.
+  template <class F>
+  INLINE void with_rows(bool shared_will_do, int first, int place, F f) const {
+    if constexpr (L::kCanShareRows)
+      if (shared_will_do && layout.shares_rows()) return f(layout.shared_rows(first));
+    f(layout.rows(place));
   }
 
   // Leaves in `weights` what is still to be applied to the squared residuals.
@@ -128,13 +133,16 @@ class GramSolver {
           count, [&](int i) { return real_part(weights(i)) != 0 ? Magnitude{} + 1 : Magnitude{}; });
     L::sync();
     const auto rows = layout.rows(0);
-    L::each_index(count, [&](int i) {
-      const Magnitude w = real_part(weights(i)), scale = is_first_pass ? root(w) : binade(root(w));
-      BY_COLUMNS for (int j = 0; j < side; j += L::kSpan) {
-        rows[i].set(L::at(j), weighted(scale, rows[i](L::at(j))));
-      }
-      b.set(i, weighted(scale, b(i)));
-      if (!is_first_pass) weights.set(i, as_entry(scale != 0 ? w / (scale * scale) : scale));
+    with_rows(true, first, 0, [&](const auto& given) {
+      L::each_index(count, [&](int i) {
+        const Magnitude w = real_part(weights(i)),
+                        scale = is_first_pass ? root(w) : binade(root(w));
+        BY_COLUMNS for (int j = 0; j < side; j += L::kSpan) {
+          rows[i].set(L::at(j), weighted(scale, given[i](L::at(j))));
+        }
+        b.set(i, weighted(scale, b(i)));
+        if (!is_first_pass) weights.set(i, as_entry(scale != 0 ? w / (scale * scale) : scale));
+      });
     });
   }
 
@@ -152,10 +160,9 @@ class GramSolver {
       constexpr Real kLarge = Real(kLargestSquare.of(kSingle));  // tells a zero from an underflow
       magnified += L::sum(count, [&](auto at) { return abs2(scaled(kLarge, part(at))); });
     };
-    each_strip(true, [&](const auto& rows, Array targets, int count) {
-      if (needs_gram) factor.add_rows(layout, rows, count);
+    each_strip(true, needs_gram, [&](const auto& rows, Array targets, int count) {
       if (wide) return;
-      combine_rows<L>(rows, count, side, targets, plain_sums);
+      combine_rows(layout, rows, count, side, targets, plain_sums);
       add_b(targets, count);
     });
     if (wide) layout.load(b, p.b, 0, side), add_b(b, side);
@@ -189,7 +196,7 @@ class GramSolver {
       L::each(0, side * factor.upper.stride, [&](auto at) { to.set(at, from(at)); });
       L::sync();
     }
-    factor.factor(damp * damp);
+    factor.factor(layout, damp * damp);
     const auto inverse = factor.inverse_squares();
     inverse_norm = root(inverse.first);
     condition = root(inverse.second);
@@ -254,17 +261,16 @@ class GramSolver {
       });
       r_squares = r_squares + Twofold<Magnitude>{sum, {}};
     };
-    each_strip(false, [&](const auto& rows, Array targets, int count) {
-      layout.meanwhile();
+    each_strip(false, false, [&](const auto& rows, Array targets, int count) {
       const Array out = wide ? targets : r;
       auto subtract = [&](int i, auto sum) { out.set(i, minus(targets(i), sum)); };
       if (!wide) L::clear_padding(r, count);
       if (kHasTwoSums && !quick && !wide)
-        dot_rows<L, PreciseSum>(rows, count, side, v, 4 * partial, subtract);
+        dot_rows<PreciseSum>(layout, rows, count, side, v, 4 * partial, subtract);
       else if (kTriesPlainSums && sums_are_plain)
-        dot_rows<L, PlainSum>(rows, count, side, v, 4 * partial, subtract);
+        dot_rows<PlainSum>(layout, rows, count, side, v, 4 * partial, subtract);
       else
-        dot_rows<L, QuickSum>(rows, count, side, v, 4 * partial, subtract);
+        dot_rows<QuickSum>(layout, rows, count, side, v, 4 * partial, subtract);
       if (wide && !kSingle) L::each_index(count, [&](int i) { out.set(i, as_answer(p, out(i))); });
       if (!wide) add_r(count);
       if (p.weights.data) {
@@ -272,7 +278,7 @@ class GramSolver {
         L::each(0, count, [&](auto at) { r.set(at, real_part(weights(at)) * r(at)); });
         L::sync();
       }
-      with_sums([&](auto sums) { combine_rows<L>(rows, count, side, out, sums); });
+      with_sums([&](auto sums) { combine_rows(layout, rows, count, side, out, sums); });
     });
     with_sums([&](auto sums) {
       L::each(0, side, [&](auto at) {
@@ -392,7 +398,7 @@ class GramSolver {
   const Known<bool, L::kColumns != 0, false> wide;
   const int height;
   const Known<int, L::kColumns != 0, L::kColumns> side, n;
-  const Known<bool, !L::kHoldsRows, false> holds_all;  // B is loaded once, not once for each pass
+  const Known<bool, !L::kHoldsRows, false> holds_rows, holds_b;  // loaded once, not for each pass
   L layout;
   const Cholesky<L> factor;
   const Array undamped_gram, b, weights, x, r, g, half, step, u;

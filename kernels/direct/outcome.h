@@ -31,3 +31,18 @@ struct Outcome {
     return {kHandedOn, -1, passes, kHuge, not_a_number()};
   }
 };
+
+// Of systems that are solved together, and have ended.
+template <class Mask, class Magnitude>
+struct Outcomes {
+  Mask converged;  // or else stalled
+  Mask is_damped;  // then even a wide A has rank n
+  int passes;
+  Magnitude residual, condition;
+};
+
+INLINE void report_one(const Params& p, i64 chain, const Outcomes<bool, Real>& one) {
+  const int rank = int(one.is_damped ? p.n : smaller(p.m, p.n));
+  Outcome{one.converged ? kConverged : kStalled, rank, one.passes, one.residual, one.condition}
+      .report(p, chain);
+}

@@ -6,6 +6,7 @@
 //   spread, fold        a Value in every entry of a Span; the total of a Span's entries
 //   rank, size, sync    the threads that share the work
 //   tile_row<k>(row, j) k entries or Spans of a row, from a column where a tile begins
+//   meanwhile(work)     is told of each block of arithmetic, and may fetch inputs during it
 //   each, sum           loops over a vector, by Spans
 // Tables are padded, so that a block may reach beyond the last row and column.
 #pragma once
@@ -25,6 +26,22 @@ struct Known {
 
   INLINE Known(T given) : value(given) {}
   INLINE operator T() const { return kIsFixed ? kValue : value; }
+};
+
+// For the layouts in which a Span is one entry.
+struct SingleEntries {
+  static INLINE int at(int j) { return j; }
+  static INLINE int index(int j) { return j; }
+  template <class V>
+  static INLINE V spread(V v) {
+    return v;
+  }
+  template <class V>
+  static INLINE V fold(V v) {
+    return v;
+  }
+  template <class Array>
+  static INLINE void clear_padding(Array, int) {}
 };
 
 // Calls f(Count<k>, j) for blocks of k units that cover `length`. The team's threads take turns.
@@ -55,14 +72,19 @@ struct PlainSum {
   }
 };
 
+// The operations in one term of a sum, roughly.
+template <class L, class Sum>
+constexpr int kTermWork = sizeof(Sum) > sizeof(typename L::Span) ? 4 : 1;
+
 // Calls f(i, the sum over j of rows[i](j) v(j)) for the first `count` rows.
-template <class L, template <class> class Sum, class Rows, class Array, class F>
-INLINE void dot_rows(const Rows& rows, int count, int length, Array v, typename L::Magnitude anchor,
-                     F f) {
+template <template <class> class Sum, class L, class Rows, class Array, class F>
+INLINE void dot_rows(L& layout, const Rows& rows, int count, int length, Array v,
+                     typename L::Magnitude anchor, F f) {
   using Running = Sum<typename L::Span>;
   const auto anchors = L::spread(anchor);
   in_blocks<L, L::kSums>(count, 1, [&](auto block, int i) {
     constexpr int kRows = decltype(block)::value;
+    layout.meanwhile(kRows * kTermWork<L, Running> * (length / L::kSpan + 1));
     Running sums[kRows];
     UNROLL for (int k = 0; k < kRows; ++k) sums[k] = Running::open(anchors);
     INNER_BY_COLUMNS for (int j = 0; j < length; j += L::kSpan) {
@@ -75,9 +97,10 @@ INLINE void dot_rows(const Rows& rows, int count, int length, Array v, typename 
 
 // sums(j / kSpan) += the sum over i of conj(rows[i](j)) v(i).
 template <class L, class Rows, class Array, class Sums>
-INLINE void combine_rows(const Rows& rows, int count, int length, Array v, Sums sums) {
+INLINE void combine_rows(L& layout, const Rows& rows, int count, int length, Array v, Sums sums) {
   in_blocks<L, L::kSums>(length, L::kSpan, [&](auto block, int j) {
     constexpr int kSpans = decltype(block)::value;
+    layout.meanwhile(kSpans * kTermWork<L, decltype(sums(0))> * count);
     decltype(sums(0)) held[kSpans];
     UNROLL for (int k = 0; k < kSpans; ++k) held[k] = sums(j / L::kSpan + k);
     INNER_BY_COLUMNS for (int i = 0; i < count; ++i) {
@@ -98,9 +121,10 @@ INLINE void combine_rows(const Rows& rows, int count, int length, Array v, Sums 
 
 // out[r](j) += sign * the sum over i in [first, end) of conj(left[i](r)) right[i](j), for the
 // kTileRows rows from `row` on and kSpans spans from `column` on.
-template <class L, int kSpans, class Out, class In>
-INLINE void add_tile(const Out& out, Real sign, const In& left, const In& right, int first, int end,
-                     int row, int column) {
+template <int kSpans, class L, class Out, class In>
+INLINE void add_tile(L& layout, const Out& out, Real sign, const In& left, const In& right,
+                     int first, int end, int row, int column) {
+  layout.meanwhile(L::kTileRows * kSpans * (end - first));
   typename L::Span sums[L::kTileRows][kSpans] = {};
   INNER_TILE for (int i = first; i < end; ++i) {
     const auto down = L::template tile_row<L::kTileRows>(left[i], row);
@@ -133,6 +157,7 @@ INLINE void each_tile(int first_row, int end_row, Begin begin, int end, F f) {
         if constexpr (L::kNarrowsTiles) {
           if (spans == 1) f(Count<1>{}, row, column);
           if (spans == 2 && L::kTileSpans > 2) f(Count<2>{}, row, column);
+          if (spans == 3 && L::kTileSpans > 3) f(Count<3>{}, row, column);
           if (spans < L::kTileSpans) continue;
         }
         f(Count<L::kTileSpans>{}, row, column);

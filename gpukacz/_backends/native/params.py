@@ -32,6 +32,12 @@ _OPERANDS = {
 Address = Callable[[Array], int]
 
 
+def _sharing(job: Job) -> tuple[bool, bool]:
+    """Whether the batch has one matrix, and whether it has several values of damp."""
+    operands = job.batch.operands
+    return operands["a"].count == 1, "damp" in operands and operands["damp"].count > 1
+
+
 class Params:
     """The struct for one chunk. It keeps alive every array that it points to."""
 
@@ -45,6 +51,7 @@ class Params:
         fields["default_rtol"], fields["fixed_length"] = job.default_rtol, job.fixed_length
         fields["least_squares"], fields["single"] = job.least_squares, job.single
         if job.recipe.is_direct:
+            fields["one_matrix"], fields["many_damps"] = _sharing(job)
             fields["constraints"] = batch.constraints
             fields["row_work"] = (m + 16) * (n + 4) * (min(m, n) // 8 + 1)
             return
@@ -106,14 +113,13 @@ def asked_bytes(
         batch.constraints,
         job.uncertainty,
         *operands,
-        *[v.count > 1 for v in operands.values()],
+        _sharing(job),
     )
     if (size := _asked.get(key)) is None:
         params = Params(job, layout, address)
         params.fields["standard_errors"] = bool(job.uncertainty)
-        for name, operand in operands.items():  # only marked as present
-            data, stride, _ = _OPERANDS[name]
-            params.fields[data], params.fields[stride] = 1, operand.count > 1
+        for name in operands:  # only marked as present, so no size may depend on a stride
+            params.fields[_OPERANDS[name][0]] = 1
         if len(_asked) > 256:
             _asked.clear()
         size = _asked[key] = (launch(params)[QUEUE.index("workspace_bytes")] + 127) & ~127
