@@ -19,7 +19,9 @@
 #define PAIRED _Pragma("unroll 2")
 #define MATH(name) name
 #else
-#ifdef __SANITIZE_ADDRESS__  // inlining all those checks takes minutes, and huge stack frames
+// GCC flattens a function all the way down, and compiles that a quarter faster than forced inlining
+// level by level. Clang flattens only one level.
+#ifndef __clang__
 #define INLINE inline
 #else
 #define INLINE inline __attribute__((always_inline))
@@ -51,7 +53,7 @@
 #ifdef __CUDACC_RTC__
 #define SEPARATE __noinline__
 #else
-#define SEPARATE __attribute__((noinline))
+#define SEPARATE __attribute__((noinline, flatten))
 #endif
 
 #if defined(KZ_GPU) || defined(__FMA__) || defined(__aarch64__)

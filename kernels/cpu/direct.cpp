@@ -14,7 +14,7 @@ namespace {
 #endif
 
 template <class Solver>
-void run_worker(const Params& p, int index, int* paused) {
+OUTLINE void run_worker(const Params& p, int index, int* paused) {
   Arena arena{p.workspace ? p.workspace + index * p.worker_bytes : nullptr};
   Solver solver(p, arena);
   auto claim = [&] { return Team::claim(p); };

@@ -11,8 +11,7 @@ constexpr int kShortRowBytes = 256;
 constexpr int kAheadBytes = 4096;
 
 template <bool kPrefetches>
-__attribute__((noinline, flatten)) Tally project_pairs(const DenseRows& given, const Span& span,
-                                                       const Projection& job) {
+OUTLINE Tally project_pairs(const DenseRows& given, const Span& span, const Projection& job) {
   constexpr int kMostAhead = kAheadBytes / kShortRowBytes;
   const DenseRows rows = given;
   const int n = rows.n, ahead = larger(kAheadBytes / int(sizeof(Real)) / n, 2);

@@ -37,7 +37,7 @@ class SideBySide : public TargetsInLanes {
 
 // With no workspace, the launcher is only asking how many bytes follow the slots.
 template <class Chain>
-void run_worker(const Params& p, int index, int* paused) {
+OUTLINE void run_worker(const Params& p, int index, int* paused) {
   char* worker = p.workspace ? p.workspace + index * p.worker_bytes : nullptr;
   Account account;
   if constexpr (Chain::kProjects) {

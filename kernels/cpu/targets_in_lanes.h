@@ -72,7 +72,7 @@ struct LaneJobs {
     return v;
   }
 
-  INLINE void gather(Lanes* to, int length, Vector<Scalar> Job::* field) const {
+  OUTLINE void gather(Lanes* to, int length, Vector<Scalar> Job::* field) const {
     const Scalar* from[kLanes];
     for (int l = 0; l < kLanes; ++l) from[l] = (jobs[l].*field).data;
     if (from[0]) interleave_vectors(to, from, 0, length);

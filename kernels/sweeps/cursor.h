@@ -36,7 +36,7 @@ struct Cursor {
   }
 
   // Ends the segment that has no steps left, and opens the next.
-  INLINE Segment close(int size, i64 short_length, i64 short_sweeps) {
+  OUTLINE Segment close(int size, i64 short_length, i64 short_sweeps) {
     const int steps = segment_end - segment_start;
     const TallyOf<double> total = tally;
     const Segment done{steps, steps == size, position == size, total.misfit, total.gain};

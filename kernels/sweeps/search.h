@@ -49,7 +49,7 @@ struct Search {
   INLINE int length() const { return directions.length; }
   INLINE bool corrects() const { return s.correction == Correction::kOn; }
 
-  INLINE void reset(Correction correction) const {
+  OUTLINE void reset(Correction correction) const {
     directions.forget();
     s.correction = correction;
     s.lowest = kHuge;
@@ -57,7 +57,7 @@ struct Search {
     open_run();
   }
 
-  INLINE void open_run() const {
+  OUTLINE void open_run() const {
     // Steps read whole packs of scalars, which reach further than those of reals.
     corrects() ? clear(origin, kParts * int(padded(length() / kParts))) : copy(origin, v, length());
   }
@@ -78,7 +78,7 @@ struct Search {
   }
 
   // After a run, leaves v where the steps took it, `origin` where they began, and d in `spare`.
-  INLINE void close_run() const {
+  OUTLINE void close_run() const {
     const Vector<Real> d = directions.spare();
     const bool was_correction = corrects();
     Team::each(length(), [&](auto at) {

@@ -179,7 +179,7 @@ struct SolveChain {
  private:
   INLINE i64 in_steps(double sweeps) const { return i64(smaller(sweeps * system.m() + 0.5, 4e18)); }
 
-  INLINE void start_method() const {
+  OUTLINE void start_method() const {
     State& s = state();
     const bool waits = M::needs_weights(system) && !system.setup().is_weighed;
     s.stage = waits ? kAwaitsWeights : kSweeps;
@@ -190,7 +190,7 @@ struct SolveChain {
     return !state().check_steps && (!system.fixed_length() || M::kCanDiverge);
   }
 
-  INLINE void schedule_check() const {
+  OUTLINE void schedule_check() const {
     State& s = state();
     const i64 steps = s.system.steps, every = s.check_steps;
     if (!every)

@@ -57,7 +57,7 @@ struct SolveCheck {
   int recoveries;
 };
 
-INLINE int next_action(const SolveCheck& c) {
+OUTLINE int next_action(const SolveCheck& c) {
   if (c.meets_tolerance && !c.fixed_length) return kConverged;
   if (c.out_of_steps) return kMaxSweeps;
   if (c.told_to_stop) return kStopped;

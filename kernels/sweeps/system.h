@@ -145,16 +145,16 @@ struct System {
     return p.x0.data || bounded() ? Start::kFromGuess : Start::kFromZero;
   }
 
-  INLINE bool matrix_is_finite() const { return is_finite(matrix_peak(m())); }
+  OUTLINE bool matrix_is_finite() const { return is_finite(matrix_peak(m())); }
 
   // Says that the `count` matrices after this chain's are likely to be needed next.
-  INLINE void expect_matrices(int count) const {
+  OUTLINE void expect_matrices(int count) const {
     const Operand& all = p.a.values;
     Lookahead::expect(state().a + all.stride, all.index ? 0 : count * all.stride * sizeof(Scalar));
   }
 
   // Goes on with a copy of A whose rows start on cache lines, if the set-up has room for one.
-  INLINE void align_rows() const {
+  OUTLINE void align_rows() const {
 #ifndef KZ_GPU
     if (!p.copy_at) return;
     const Rows given = rows();
@@ -167,20 +167,20 @@ struct System {
 #endif
   }
 
-  INLINE void clip(Vector<Scalar> v) const {
+  OUTLINE void clip(Vector<Scalar> v) const {
     if (bounded()) Team::each(n(), [&](auto at) { v.set(at, clamp(v(at), lo()(at), hi()(at))); });
     Team::sync();
   }
 
   // Starts from the origin instead of x0.
-  INLINE void abandon_guess() const {
+  OUTLINE void abandon_guess() const {
     clear(x(), n());
     clip(x());
     copy(best(), x(), n());
   }
 
   // Makes x what the caller would get back, should the change of units overflow or underflow.
-  INLINE void round_to_output() const {
+  OUTLINE void round_to_output() const {
     const PowerOfTwo to_caller(-state().x_exponent), back(state().x_exponent);
     const Vector<Scalar> v = x();
     Team::each(n(), [&](auto at) { v.set(at, back(to_caller(v(at)))); });
@@ -192,7 +192,7 @@ struct System {
   INLINE bool wants_point(double sweeps) const { return p.curve && sweeps >= state().next_point; }
 
   // Adds a point to the residual curve. Without check_every, a long curve thins out.
-  INLINE void record(double sweeps, double residual) const {
+  OUTLINE void record(double sweeps, double residual) const {
     if (!p.curve) return;
     SystemState& s = state();
     i64 point = s.curve_length;
@@ -270,7 +270,7 @@ struct System {
     return known.a_exponent;
   }
 
-  INLINE void load_scaled(Vector<Scalar> to, const Operand& from) const {
+  OUTLINE void load_scaled(Vector<Scalar> to, const Operand& from) const {
     const Input<Scalar> values{item<Scalar>(from, state().chain)};
     const PowerOfTwo to_chain(state().x_exponent);
     Team::each(n(), [&](auto at) { to.set(at, to_chain(values(at))); });

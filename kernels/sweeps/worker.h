@@ -28,7 +28,7 @@ INLINE void open_worker(const System& system) {
 }
 
 // The next chain, or -1 if none is left.
-INLINE i64 claim_chain(const System& system) {
+OUTLINE i64 claim_chain(const System& system) {
   const Params& p = system.p;
   Setup& setup = system.setup();
   if (setup.next_chain == setup.end_chain) {

@@ -28,7 +28,7 @@ class GkInLanes {
         directions_{search_, arena.take<Pack>((p.depth + 1) * n_), int(p.depth), n_, n_} {}
 
   // The first `count` slots hold chains that have just been started.
-  void run(int count) {
+  OUTLINE void run(int count) {
     for (int l = 0; l < count; ++l) {
       serve_checks(chain(l));
       active_ |= !chain(l).system.idle() << l;
@@ -54,12 +54,12 @@ class GkInLanes {
     for (unsigned left = active_; left; left &= left - 1) f(lowest_bit(left));
   }
 
-  void serve_checks(const Chain& own) const {
+  OUTLINE void serve_checks(const Chain& own) const {
     while (!own.system.idle() && own.request() != Request::kSteps) serve_request(own, account_);
   }
 
   // Spare lanes repeat the first.
-  void load() {
+  OUTLINE void load() {
     const Real *a[kLanes], *b[kLanes], *x[kLanes];
     Pack a_scale, b_scale;
     for (int l = 0; l < kLanes; ++l) {
@@ -78,7 +78,7 @@ class GkInLanes {
     chain(31 - leading_zeros(active_)).system.expect_matrices(kLanes);
   }
 
-  void run_segment() {
+  OUTLINE void run_segment() {
     const int count = cursor_.steps_left();
     account_.charge(i64(count) * count_bits(active_), n_);
     account_.steps += i64(count) * count_bits(active_);
@@ -128,7 +128,7 @@ class GkInLanes {
   }
 
   // Gives a chain its place and its search, to go on alone.
-  void release(int l) {
+  OUTLINE void release(int l) {
     const Chain own = chain(l);
     Chain::State& s = own.state();
     active_ &= ~(1u << l);

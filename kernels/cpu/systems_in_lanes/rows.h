@@ -46,7 +46,7 @@ struct InterleavedRows {
 
   INLINE Pack* row(int i) const { return values + i64(i) * n; }
 
-  void load(const Real* const* matrices, i64 stride, Pack scale) const {
+  OUTLINE void load(const Real* const* matrices, i64 stride, Pack scale) const {
     const bool is_scaled = lane_bits(scale != 1);
     // Rows that follow each other are interleaved together, to fill whole tiles.
     const int together = stride == n && n % kLanes ? kLanes : 1;
@@ -61,7 +61,7 @@ struct InterleavedRows {
   }
 
   // One pass over x both finishes a step and starts the next.
-  __attribute__((noinline)) TallyOf<Pack> project(Pack* const x, const Span& span) const {
+  OUTLINE TallyOf<Pack> project(Pack* const x, const Span& span) const {
     const InterleavedRows own = *this;
     const Pack* last = values;
     Lookahead next_group;
