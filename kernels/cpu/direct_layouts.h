@@ -22,7 +22,8 @@ class OneThread {
   static constexpr int kTileSpans =
       (KZ_COMPLEX ? 2 : 3) + (kPackBytes == 64 && kEntries == 1 && !KZ_COMPLEX);
   static constexpr int kSums = KZ_COMPLEX ? 2 : 4;
-  static constexpr bool kNarrowsTiles = true, kIsOneThread = true, kHoldsRows = true;
+  static constexpr bool kNarrowsTiles = true, kIsOneThread = true, kHoldsRows = true,
+                        kIsPlain = false;
 
   static constexpr int rank() { return 0; }
   static constexpr int size() { return 1; }

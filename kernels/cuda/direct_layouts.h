@@ -14,6 +14,7 @@ struct ScalarSpans : SingleEntries {
   using ArrayOf = Vector<T>;
   static constexpr int kSpan = 1, kEntriesToHold = 0;
   static constexpr bool kNarrowsTiles = false, kHoldsRows = false, kCanShareRows = false;
+  static constexpr bool kIsPlain = KZ_PLAIN;
 
   static INLINE int rows_to_hold(const Params&, int) { return 0; }
   static INLINE Array array(Arena& arena, int length) { return {arena.take<Scalar>(length)}; }
@@ -146,7 +147,7 @@ class SystemPerThread : public ScalarSpans {
 
  private:
   // Unweighted rows of a shared matrix are staged once, for the whole warp.
-  INLINE bool is_own() const { return p_.a.values.stride || p_.weights.data; }
+  INLINE bool is_own() const { return p_.a.values.stride || (!kIsPlain && p_.weights.data); }
   static INLINE Scalar* warp_part() { return staged + threadIdx.x / kWarp * (kWarp * kPart); }
   static INLINE Scalar* own_part() { return warp_part() + Warp::rank() * kPart; }
 
@@ -234,7 +235,7 @@ class SystemPerBlock : public ScalarSpans {
   INLINE void load_rows(int, int first, int count) const {
     const Source source(p_, chain_, adjoint_);
     sync();
-    if (source.has_plain_rows()) {
+    if (kIsPlain || source.has_plain_rows()) {
       const Scalar* from = source.row(first);
       const u64 offsets =
           reinterpret_cast<u64>(from) | (p_.a.row_stride | source.side) * sizeof(Scalar);

@@ -6,6 +6,7 @@
 // With KZ_COLUMNS = 0:  a block of one to eight warps is a worker, and solves one system. It holds
 //                       a strip of 32 rows and two n x n tables: in dynamic shared memory with
 //                       KZ_ON_CHIP, and otherwise in its part of the global workspace.
+// With KZ_PLAIN:         the fitting options are left out, which saves registers and compile time.
 #include "cuda/direct_layouts.h"
 #include "direct/gram.h"
 #include "direct/worker.h"

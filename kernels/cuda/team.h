@@ -54,30 +54,61 @@ INLINE void store(T* data, int j, T value) {
 }
 
 // Applies a shuffle to every 32-bit word of a value.
-template <class V, class F>
+template <class Word, class V, class F>
 INLINE V shuffled(V v, F shuffle) {
   struct Words {
-    unsigned word[sizeof(V) / 4];
+    Word word[sizeof(V) / 4];
   };
   Words words = bits_as<Words>(v);
-  UNROLL for (unsigned& word : words.word) word = shuffle(word);
+  UNROLL for (Word& word : words.word) word = shuffle(word);
   return bits_as<V>(words);
 }
 template <class V>
 INLINE V from_lane(V v, int lane) {
-  return shuffled(v, [&](unsigned word) { return __shfl_sync(kWholeWarp, word, lane); });
+  return shuffled<unsigned>(v, [&](unsigned word) { return __shfl_sync(kWholeWarp, word, lane); });
 }
-template <class V>
-INLINE V from_partner(V v, int stride) {
-  return shuffled(v, [&](unsigned word) { return __shfl_xor_sync(kWholeWarp, word, stride); });
+template <int kStride, class V>
+INLINE V from_partner(V v) {
+#ifdef __CUDACC_RTC__  // the intrinsic comes with three moves, which ptxas then has to remove
+  return shuffled<float>(v, [](float word) {
+    asm volatile("shfl.sync.bfly.b32 %0, %1, %2, 31, -1;" : "=f"(word) : "f"(word), "n"(kStride));
+    return word;
+  });
+#else
+  return shuffled<unsigned>(
+      v, [](unsigned word) { return __shfl_xor_sync(kWholeWarp, word, kStride); });
+#endif
 }
 
 // The total over the lanes whose numbers differ only in the bits from kLeast up to below kEnd.
 // Addition commutes, so they all end with the same bits and take the same branches.
 template <int kLeast, int kEnd, class V>
 INLINE V lanes_total(V v) {
-  UNROLL for (int stride = kEnd / 2; stride >= kLeast; stride /= 2) v = v + from_partner(v, stride);
-  return v;
+  if constexpr (kEnd > kLeast)
+    return lanes_total<kLeast, kEnd / 2>(v + from_partner<kEnd / 2>(v));
+  else
+    return v;
+}
+
+// One level of two totals for the price of one: lanes with the kStride bit clear go on with a.
+template <int kStride, class V>
+INLINE V merge(V a, V b) {
+  const bool is_upper = threadIdx.x & kStride;
+  const V own = is_upper ? b : a, other = is_upper ? a : b;
+  return own + from_partner<kStride>(other);
+}
+
+// Lane l gets the total of sums[l % kCount] over its group of kEnd lanes.
+template <int kEnd, int kStride = 1, class V, int kCount>
+INLINE V total_of_each(const V (&sums)[kCount]) {
+  if constexpr (kCount == 1) {
+    return lanes_total<kStride, kEnd>(sums[0]);
+  } else {
+    V merged[kCount / 2];
+    UNROLL for (int k = 0; k < kCount / 2; ++k) merged[k] =
+        merge<kStride>(sums[2 * k], sums[2 * k + 1]);
+    return total_of_each<kEnd, 2 * kStride>(merged);
+  }
 }
 
 // Two sums of one type share most of their shuffles: half of the kEnd lanes go on with each, and
@@ -88,9 +119,7 @@ INLINE auto split_total(V v) {
 }
 template <int kEnd, class V>
 INLINE auto split_total(Pair<V, V> v) {
-  const bool is_upper = threadIdx.x & kEnd / 2;
-  const V own = is_upper ? v.second : v.first, other = is_upper ? v.first : v.second;
-  return split_total<kEnd / 2>(own + from_partner(other, kEnd / 2));
+  return split_total<kEnd / 2>(merge<kEnd / 2>(v.first, v.second));
 }
 template <int kEnd, class V, class Part>
 INLINE V gathered(V, Part part, int lane) {

@@ -81,7 +81,8 @@ struct WarpRows : DenseRows {
 
   INLINE RegisterRow fetch(int i) const {
     RegisterRow row{{}, n, scale};
-    const Scalar* own = values + i * stride + Team::rank();
+    const auto* own = reinterpret_cast<const Scalar*>(
+        reinterpret_cast<const char*>(values + Team::rank()) + i * (stride * i64(sizeof(Scalar))));
     assume_global(own);
     each_register(n, [&](Place at) { row.values[at.k] = own[at.k * kWarp]; });
     return row;

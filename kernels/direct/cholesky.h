@@ -83,14 +83,19 @@ struct Cholesky {
   static constexpr int kRootWork = 80;  // operations that a root and a division last for
 
   INLINE void subtract_earlier_rows(L& layout, int first) const {
-    // One loop serves both halves, which keeps the code small.
-    ROLLED for (int half = 0; half < 2; ++half) {
-      const Table<Array> out = half ? lower : upper;
+    auto subtract = [&](bool in_inverse, auto spans, int column) {
+      const Table<Array> out = in_inverse ? lower : upper;
+      add_tile<decltype(spans)::value>(layout, out, -1, upper, out, in_inverse ? column : 0, first,
+                                       first, column);
+    };
+    // W has the columns before `first`, and R the rest. A team's tiles never straddle the two, so
+    // it takes them all at once. For one thread, a loop over both keeps the code small.
+    ROLLED for (int part = 0; part < (L::kIsOneThread ? 2 : 1); ++part) {
       each_tile<L>(
-          first, first + 1, [&](int) { return half ? 0 : first; }, half ? first : int(side),
-          [&](auto spans, int row, int column) {
-            add_tile<decltype(spans)::value>(layout, out, -1, upper, out, half ? column : 0, first,
-                                             row, column);
+          first, first + 1, [&](int) { return L::kIsOneThread && !part ? first : 0; },
+          part ? first : int(side),
+          [&](auto spans, int, int column) {
+            subtract(L::kIsOneThread ? part : column < first, spans, column);
           });
     }
     L::sync();

@@ -22,12 +22,13 @@ class GramSolver {
  public:
   INLINE GramSolver(const Params& p, Arena& arena)
       : p(p),
+        is_weighted(p.weights.data),
         wide(p.m < p.n),
         height(int(wide ? p.n : p.m)),
         side(int(wide ? p.m : p.n)),
         n(int(p.n)),
-        holds_rows(!p.weights.data && height <= L::rows_to_hold(p, side)),
-        holds_b(!p.weights.data && height <= L::kEntriesToHold),
+        holds_rows(!is_weighted && height <= L::rows_to_hold(p, side)),
+        holds_b(!is_weighted && height <= L::kEntriesToHold),
         layout(p, arena, holds_rows ? height : L::kStrip, side, wide),
         factor(arena, side),
         undamped_gram(L::array(arena, keeps_gram() ? side * factor.upper.stride : 0)),
@@ -35,7 +36,7 @@ class GramSolver {
                        wide      ? int(side)
                        : holds_b ? height
                                  : L::kStrip)),
-        weights(layout.strip(arena, 2, p.weights.data ? L::kStrip : 0)),
+        weights(layout.strip(arena, 2, is_weighted ? L::kStrip : 0)),
         x(L::array(arena, n)),
         r(layout.strip(arena, 1, wide ? int(side) : smaller(height, L::kStrip))),
         g(L::array(arena, side)),
@@ -71,7 +72,7 @@ class GramSolver {
         const Verdict verdict = judge(round);
         const Mask ends = open & (verdict.converged | verdict.inconsistent);
         layout.report(ends, x, {verdict.converged, damp != 0, passes, r_norm * per_b, condition});
-        if (p.standard_errors) report_uncertainty(ends);
+        if (!L::kIsPlain && p.standard_errors) report_uncertainty(ends);
         unconverged += layout.count(ends & verdict.inconsistent);
         ended |= ends;
         open &= !(ends | verdict.outside);
@@ -90,7 +91,9 @@ class GramSolver {
   };
 
   // A path of damping values on one matrix forms G once.
-  INLINE bool keeps_gram() const { return !L::kColumns && p.many_damps && p.one_matrix; }
+  INLINE bool keeps_gram() const {
+    return !L::kIsPlain && !L::kColumns && p.many_damps && p.one_matrix;
+  }
 
   static INLINE Mask in_range(Magnitude square) {
     constexpr Real kMost = Real(kLargestSquare.of(kSingle));
@@ -108,11 +111,11 @@ class GramSolver {
       const int count = smaller(L::kStrip, height - first), place = holds_rows ? first : 0;
       const Array targets = wide ? x + first : holds_b ? b + first : b;
       if (!wide && (is_first_pass || !holds_b)) layout.load_strip(targets, first, count);
-      if (layout.shares_rows() ? forms_gram && !p.weights.data : !rows_are_held)
+      if (layout.shares_rows() ? forms_gram && !is_weighted : !rows_are_held)
         layout.load_rows(place, first, count);
-      if (p.weights.data) weigh_strip(is_first_pass, first, count);
+      if (is_weighted) weigh_strip(is_first_pass, first, count);
       if (forms_gram) factor.add_rows(layout, layout.rows(place), count);
-      with_rows(!p.weights.data, first, place, [&](const auto& rows) { f(rows, targets, count); });
+      with_rows(!is_weighted, first, place, [&](const auto& rows) { f(rows, targets, count); });
     }
     rows_are_held = holds_rows;
   }
@@ -150,7 +153,7 @@ class GramSolver {
   INLINE void form(bool needs_gram) {
     if (needs_gram) factor.clear();
     L::each(0, side, [&](auto at) { plain_sums.set(L::index(at) / L::kSpan, PlainSum<Span>{}); });
-    rows_used = Magnitude{} + Real(p.weights.data ? 0 : height);
+    rows_used = Magnitude{} + Real(is_weighted ? 0 : height);
     Twofold<Magnitude> b_squares{};
     Magnitude magnified{};
     auto add_b = [&](Array part, int count) {
@@ -176,7 +179,7 @@ class GramSolver {
     L::sync();
     longest_x = Magnitude{};
     if (wide) L::clear(u, side);
-    if (p.x0.data) start_from_x0();
+    if (!L::kIsPlain && p.x0.data) start_from_x0();
   }
 
   // x0 matters only where the answer is not unique. Elsewhere 0 * x0 still shows a NaN in it.
@@ -203,7 +206,8 @@ class GramSolver {
     contraction = inverse.second * Real(kEps * (1 + height / kRowsPerRounding));
     conditioned = (contraction < Real(kContraction)) & (condition * Real(p.rcond) < 1) &
                   in_range(squares(factor.norms, side)) & in_range(inverse.first);
-    if (p.standard_errors) conditioned &= contraction < Real(kInverseError.of(p.single));
+    if (!L::kIsPlain && p.standard_errors)
+      conditioned &= contraction < Real(kInverseError.of(p.single));
   }
 
   // The sum of |v(j)| times the norm of column j, which no partial sum of B v can exceed.
@@ -257,7 +261,7 @@ class GramSolver {
     Twofold<Magnitude> r_squares{};
     auto add_r = [&](int count) {
       const Magnitude sum = L::sum(count, [&](auto at) {
-        return p.weights.data ? real_part(weights(at)) * abs2(per_b * r(at)) : abs2(per_b * r(at));
+        return is_weighted ? real_part(weights(at)) * abs2(per_b * r(at)) : abs2(per_b * r(at));
       });
       r_squares = r_squares + Twofold<Magnitude>{sum, {}};
     };
@@ -273,7 +277,7 @@ class GramSolver {
         dot_rows<QuickSum>(layout, rows, count, side, v, 4 * partial, subtract);
       if (wide && !kSingle) L::each_index(count, [&](int i) { out.set(i, as_answer(p, out(i))); });
       if (!wide) add_r(count);
-      if (p.weights.data) {
+      if (is_weighted) {
         L::sync();
         L::each(0, count, [&](auto at) { r.set(at, real_part(weights(at)) * r(at)); });
         L::sync();
@@ -385,7 +389,7 @@ class GramSolver {
   }
 
   INLINE Mask is_within_bounds() const {
-    if (!p.lo.data) return Magnitude{} == 0;
+    if (L::kIsPlain || !p.lo.data) return Magnitude{} == 0;
     return L::sum_indices(n, [&](int j) {
              const Magnitude value = real_part(x(j));
              const Mask inside =
@@ -395,7 +399,8 @@ class GramSolver {
   }
 
   const Params& p;
-  const Known<bool, L::kColumns != 0, false> wide;
+  const Known<bool, L::kIsPlain, false> is_weighted;
+  const Known<bool, L::kIsPlain || L::kColumns != 0, false> wide;
   const int height;
   const Known<int, L::kColumns != 0, L::kColumns> side, n;
   const Known<bool, !L::kHoldsRows, false> holds_rows, holds_b;  // loaded once, not for each pass

@@ -37,15 +37,19 @@ INLINE auto sum_over_rows(const Rows& rows, int count, Place place, Term term, F
   return Team::total(total);
 }
 
+// Given row i's precise sum a . x. Returns the square of its residual.
+template <class Sum>
+INLINE double enter_residual(const Measurement& job, int i, Sum ax) {
+  const auto r = rounded(precise_product(scalar(1), job.target(i)) - ax);
+  if (job.residuals.data) job.residuals.set(i, narrow(r));
+  return wide_abs2(r);
+}
+
 template <class Place>
 INLINE double measure_rows(const Rows& rows, int count, Place place, const Measurement& job) {
   return sum_over_rows(
       rows, count, place, [&](auto at, auto a) { return precise_product(a, job.x(at)); },
-      [&](int i, auto ax) {
-        const auto r = rounded(precise_product(scalar(1), job.target(i)) - ax);
-        if (job.residuals.data) job.residuals.set(i, narrow(r));
-        return wide_abs2(r);
-      });
+      [&](int i, auto ax) { return enter_residual(job, i, ax); });
 }
 
 // Returns the running sum at the piece's end, given the one at its start.

@@ -46,10 +46,16 @@ def _resident(threads: int, registers: int, shared: int, device: Device) -> int:
 def direct_variant(job: Job) -> Variant:
     """A "chip" form becomes "block" if its memory turns out too large."""
     batch, name, dtype = job.batch, job.recipe.kernel, job.batch.dtype.name
+    if name != "gram":
+        return Variant(name, dtype, "block")
+    has_options = job.uncertainty or batch.operands.keys() & {"weights", "lo", "x0"}
+    if has_options or batch.pattern is not None or batch.m < batch.n:
+        name = "any_gram"
     is_narrow = batch.n <= min(batch.m, THREAD_COLUMNS[dtype]) and batch.m <= THREAD_ROWS
-    if name == "gram" and is_narrow and batch.pattern is None:
+    if is_narrow and batch.pattern is None:
         return Variant(name, dtype, f"thread{batch.n}")
-    return Variant(name, dtype, "chip" if name == "gram" else "block")
+    tables = 2 * min(batch.m, batch.n) ** 2 * batch.dtype.itemsize
+    return Variant(name, dtype, "chip" if tables < PLAIN_SHARED else "block")
 
 
 def plan_direct(job: Job, variant: Variant, size: int, device: Device, registers: int) -> Plan:
@@ -70,8 +76,8 @@ def plan_direct(job: Job, variant: Variant, size: int, device: Device, registers
         )
     # A thread for each tile of 4 × 4 in the Gram matrix, or for each column of a table.
     side = -(-min(batch.m, batch.n) // 4)
-    work = side * (side + 1) // 2 if variant.kernel == "gram" else batch.n
-    if variant.kernel == "gram" and min(batch.m, batch.n) <= WARP:
+    work = side * (side + 1) // 2 if variant.kernel.endswith("gram") else batch.n
+    if variant.kernel.endswith("gram") and min(batch.m, batch.n) <= WARP:
         # A second warp would idle through the factorisation.
         work = min(work, WARP)
     threads = min(MAX_THREADS, max(1, -(-work // WARP)) * WARP)

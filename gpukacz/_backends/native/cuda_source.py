@@ -15,7 +15,12 @@ OPTIONS = ("--std=c++17", "--diag-suppress=177")  # not every kernel uses every 
 DTYPES = ("float32", "float64", "complex64", "complex128")
 # The most columns for which a thread's registers hold a whole factorisation.
 THREAD_COLUMNS = {"float32": 8, "float64": 5, "complex64": 4, "complex128": 3}
-_DIRECT_ENTRIES = {"gram": "gram", "householder": "orthogonal", "extended": "orthogonal"}
+_DIRECT_ENTRIES = {
+    "gram": "gram",
+    "any_gram": "gram",
+    "householder": "orthogonal",
+    "extended": "orthogonal",
+}
 
 
 class Variant(NamedTuple):
@@ -24,6 +29,7 @@ class Variant(NamedTuple):
     For sweeps, "block" is dense and "csr" sparse; "warp3" is dense with 64 < n <= 96, and so on;
     "group" is one sparse matrix for several chains. For the direct route, "thread4" has a system of
     4 columns in each thread; "chip" and "block" have one in each block, in shared or global memory.
+    The kernel "gram" is for plain tall dense fits, and "any_gram" for all others.
     """
 
     kernel: str
@@ -75,7 +81,11 @@ def all_variants(every_width: bool = False) -> list[Variant]:
         variants += [Variant(recipe.kernel, dtype, form) for form in forms]
     for dtype, most in THREAD_COLUMNS.items():
         threads = [f"thread{n + 1}" for n in range(most)]
-        variants += [Variant("gram", dtype, form) for form in (*threads[widths], "chip", "block")]
+        variants += [
+            Variant(kernel, dtype, form)
+            for kernel in ("gram", "any_gram")
+            for form in (*threads[widths], "chip", "block")
+        ]
     kernels, dtypes = ("householder", "extended"), ("float64", "complex128")
     return variants + [Variant(*pair, "block") for pair in itertools.product(kernels, dtypes)]
 
@@ -98,6 +108,7 @@ def source(variant: Variant) -> str:
     if variant.is_direct:
         files = [f"cuda/{_DIRECT_ENTRIES[variant.kernel]}.cu"]
         macros["KZ_KERNEL"], macros["KZ_COLUMNS"] = variant.kernel, variant.thread_columns
+        macros["KZ_PLAIN"] = int(variant.kernel == "gram")
         macros["KZ_ON_CHIP"] = int(variant.form == "chip")
     else:
         recipe = sweeping_recipes()[variant.kernel]
