@@ -43,6 +43,12 @@ INLINE Complex<double> rounded_lane(const Complex<ExactLanes>& v, int l) {
   return {rounded_lane(v.re, l), rounded_lane(v.im, l)};
 }
 
+// sum + conj(a) b, with no separate change of sign.
+INLINE Pack add_conjugate_product(Pack sum, Pack a, Pack b) { return sum + a * b; }
+INLINE Complex<Pack> add_conjugate_product(Complex<Pack> sum, Complex<Pack> a, Complex<Pack> b) {
+  return {sum.re + a.re * b.re + a.im * b.im, sum.im + a.re * b.im - a.im * b.re};
+}
+
 // Calls f(part, k, j) for entry k of a row, in column j. `part` counts 0 to 3 in turn, to spread
 // the sums.
 template <class AnyRow, class F>
@@ -92,7 +98,7 @@ struct LaneJobs {
 class TargetsInLanes {
  public:
   // With fewer chains than kFewest on one pass, each is faster alone.
-  static constexpr int kSlots = kLanes, kFewest = Rows::kIsSparse ? 2 : kLanes / 2 + 1;
+  static constexpr int kSlots = kLanes, kFewest = kLanes / (Rows::kIsSparse ? 4 : 2) + 1;
   static constexpr bool kMeasures = true;
 
   TargetsInLanes(const Params& p, char* worker, Arena& arena) : p_(p), worker_(worker) {
@@ -153,45 +159,93 @@ class TargetsInLanes {
     const Pack scale = group.reals([](const Projection& job) { return job.target.scale; });
     const Pack damp = group.reals([](const Projection& job) { return job.damp; });
 
-    // A dense row's update waits for the next step, so that one pass over x serves both.
-    const bool defers = !Rows::kIsSparse && !clips;
-    const Scalar* last = rows.row(0).values.data;
-    Lanes length{};
     TallyOf<Pack> tally{};
+    auto step_length = [&](int i, Lanes ax) {
+      const auto row = rows.row(i);
+      Lanes r = scale * targets_[i] - ax;
+      if (damped) r = r - damp * slack_[i];
+      const Real w = Team::sum(row.length, [&](auto at) { return abs2(row.values(at)); });
+      const Lanes length = projection_length(r, w + damp * damp, first.relax, tally, [&](Lanes t) {
+        if (first.lengths.data) out_[i] = t;
+        return limits ? clamp(t, lower[i], upper[i]) : t;
+      });
+      if (damped) slack_[i] = slack_[i] + damp * length;
+      return length;
+    };
+    if constexpr (!Rows::kIsSparse)
+      if (!clips) step_in_blocks(rows, span, step_length);
+    if (Rows::kIsSparse || clips) step_singly(rows, span, clips, step_length);
+    group.scatter(x, rows.n, &Projection::x);
+    group.scatter(slack_, rows.m, &Projection::slack);
+    group.scatter(out_, rows.m, &Projection::lengths);
+    tally_ = tally;
+  }
+
+  template <class F>
+  INLINE void step_singly(const Rows& rows, const Span& span, bool clips, F step_length) {
+    Lanes *const x = x_, *const lower = lower_, *const upper = upper_;
+    // Bounds are mostly the same for every column, and then need not crowd x out of the cache.
+    auto varies = [&](Lanes* v) { return std::memcmp(v, v + 1, (rows.n - 1) * sizeof *v); };
+    const int column_mask = clips && rows.n > 0 && (varies(lower) || varies(upper)) ? -1 : 0;
     Draws draws(span);
     for (int left = span.count; left > 0; --left) {
       const int i = draws.next(rows);
       const auto row = rows.row(i);
       const Scalar* a = row.values.data;
       Lanes dots[4] = {};
-      if (defers && left < span.count)
-        for_entries(row, [&](int part, int k, int j) {
-          const Lanes moved = x[j] = multiply_add(conjugate(in_every_lane(last[k])), length, x[j]);
-          dots[part % (4 / kParts)] =
-              multiply_add(in_every_lane(a[k]), moved, dots[part % (4 / kParts)]);
-        });
-      else
-        for_entries(row, [&](int part, int k, int j) { dots[part] = dots[part] + a[k] * x[j]; });
-      Lanes r = scale * targets_[i] - ((dots[0] + dots[1]) + (dots[2] + dots[3]));
-      if (damped) r = r - damp * slack_[i];
-      const Real w = Team::sum(row.length, [&](auto at) { return abs2(row.values(at)); });
-      length = projection_length(r, w + damp * damp, first.relax, tally, [&](Lanes t) {
-        if (first.lengths.data) out_[i] = t;
-        return limits ? clamp(t, lower[i], upper[i]) : t;
-      });
-      if (damped) slack_[i] = slack_[i] + damp * length;
-      last = a;
+      for_entries(row, [&](int part, int k, int j) { dots[part] = dots[part] + a[k] * x[j]; });
+      const Lanes length = step_length(i, (dots[0] + dots[1]) + (dots[2] + dots[3]));
       if (clips)
         for_entries(row, [&](int, int k, int j) {
-          x[j] = clamp(x[j] + conjugate(a[k]) * length, lower[j], upper[j]);
+          x[j] = clamp(x[j] + conjugate(a[k]) * length, lower[j & column_mask],
+                       upper[j & column_mask]);
         });
-      else if (!defers || left == 1)
+      else
         for_entries(row, [&](int, int k, int j) { x[j] = x[j] + conjugate(a[k]) * length; });
     }
-    group.scatter(x, rows.n, &Projection::x);
-    group.scatter(slack_, rows.m, &Projection::slack);
-    group.scatter(out_, rows.m, &Projection::lengths);
-    tally_ = tally;
+  }
+
+  // One pass over x finishes a block of dense steps and takes the dots of the next. Each dot is
+  // then corrected for the earlier steps of its block, so the iterates stay the same.
+  template <class F>
+  INLINE void step_in_blocks(const Rows& rows, const Span& span, F step_length) {
+    constexpr int kRows = KZ_COMPLEX && kPackBytes < 64 ? 2 : 4;  // as many as the registers hold
+    Lanes* const x = x_;
+    const int n = rows.n;
+    Input<Scalar> a[kRows], earlier[kRows];
+    Lanes lengths[kRows] = {};
+    Draws draws(span);
+    int index[kRows] = {};
+    UNROLL for (int k = 0; k < kRows; ++k) a[k] = rows.row(0).values;
+    // The last turn only finishes the steps. Places beyond the span keep an old row, of length 0.
+    for (int left = span.count; left > -kRows; left -= kRows) {
+      UNROLL for (int k = 0; k < kRows; ++k) earlier[k] = a[k];
+      for (int k = 0; k < smaller(kRows, left); ++k) index[k] = draws.next(rows);
+      UNROLL for (int k = 0; k < kRows; ++k) a[k] = rows.row(index[k]).values;
+      Lanes dots[kRows] = {};
+      for (int j = 0; j < n; ++j) {
+        Lanes halves[2] = {x[j], Lanes{}};  // two short chains of additions
+        UNROLL for (int k = 0; k < kRows; ++k) {
+          Lanes& half = halves[kRows > 2 && k % 2];
+          half = add_conjugate_product(half, in_every_lane(earlier[k].data[j]), lengths[k]);
+        }
+        const Lanes v = x[j] = kRows > 2 ? halves[0] + halves[1] : halves[0];
+        UNROLL for (int k = 0; k < kRows; ++k) dots[k] =
+            multiply_add(in_every_lane(a[k].data[j]), v, dots[k]);
+      }
+      Lanes found[kRows] = {}, ax[kRows];
+      UNROLL for (int k = 0; k < kRows; ++k) ax[k] = dots[k];
+      for (int k = 0; k < smaller(kRows, left); ++k) {
+        const Input<Scalar> own = rows.row(index[k]).values;
+        for (int l = 0; l < k; ++l) {
+          const Input<Scalar> other = rows.row(index[l]).values;
+          ax[k] = ax[k] +
+                  Team::sum(n, [&](auto at) { return own(at) * conjugate(other(at)); }) * found[l];
+        }
+        found[k] = step_length(index[k], ax[k]);
+      }
+      UNROLL for (int k = 0; k < kRows; ++k) lengths[k] = found[k];
+    }
   }
 
   OUTLINE void measure(const Rows& rows, const LaneJobs<Measurement>& group) {

@@ -101,7 +101,7 @@ def _sweeps_kernel(job: Job) -> tuple[Any, Layout]:
     batch, lanes = job.batch, _lanes(job)
     build = "dense" if batch.pattern is None else "csr"
     kernel = _kernel(instruction_set(), batch.dtype, build, job.recipe.kernel)
-    if job.shares_row_order and (batch.pattern is not None or batch.chains > lanes // 2):
+    if job.shares_row_order and batch.chains > lanes // (2 if batch.pattern is None else 4):
         own_matrices = _fits_in_lanes(job)
         if own_matrices or batch.operands["a"].count == 1:
             layout = sweeps_layout(job, lanes, own_matrices)
