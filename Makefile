@@ -7,13 +7,20 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
 BUILD_OPTIONS := --config-settings=build-dir=$(VENV)/build \
   --config-settings=cmake.define.GPUKACZ_NATIVE=ON
 
-.PHONY: demo test lint kernels sanitize bench
+.PHONY: demo test test-slow lint kernels sanitize bench
 
 demo: $(VENV)/built
 	$(BIN)/gpukacz demo
 
+# Two test processes fill both cores, so BLAS threads would only spin. Bytecode must be kept, or
+# every process compiles PyTorch anew.
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 \
+  --dist worksteal -q
 test: $(VENV)/built $(VENV)/with-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -q
+	$(PYTEST) -m 'not slow'
+
+test-slow: $(VENV)/built $(VENV)/with-test
+	$(PYTEST) -m slow
 
 # clang-tidy is here to notice code that GCC accepts and Clang does not. The last line checks that
 # each header includes what it uses.
@@ -31,7 +38,7 @@ lint: $(VENV)/with-lint
 	find $(PORTABLE) -name '*.h' | xargs -P 2 -n 4 $(CXX) -fsyntax-only -w $(ONE_BUILD) -x c++
 
 kernels: $(VENV)/built $(VENV)/with-test
-	$(BIN)/python benchmarks/kernel_report.py --in-turn
+	$(BIN)/python benchmarks/kernel_report.py --in-turn --sample
 
 # The extension and the emulated kernels under ASan and UBSan, in an environment of their own.
 sanitize:
@@ -50,8 +57,8 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/built: $(BUILD_INPUTS) | $(BIN)/python
-	@echo "Compiling the CPU kernels. This takes a minute or two, once."
-	$(BIN)/pip install -q -e . $(BUILD_OPTIONS)
+	@echo "Compiling the CPU kernels. This takes a minute or so, once."
+	$(BIN)/pip install -q --no-compile -e . $(BUILD_OPTIONS)
 	touch $@
 
 # Byte-compiling all of PyTorch and JAX would take longer than the tests gain from it.

@@ -8,6 +8,7 @@ float32, or else 32), and 64 entries a row for CSR.
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
 import os
 import re
@@ -113,12 +114,23 @@ def faults(variant: Variant, row: dict[str, Any]) -> list[str]:
     return [f"{row['kernel']} on {row['arch']} {fault}" for fault, true in found.items() if true]
 
 
+def covering(variants: list[Variant]) -> list[Variant]:
+    """A few in which every pair of a kernel, a type and a form still meets."""
+    unmet = {pair for variant in variants for pair in itertools.combinations(variant, 2)}
+    chosen = []
+    while unmet:
+        chosen.append(max(variants, key=lambda v: len(unmet & {*itertools.combinations(v, 2)})))
+        unmet -= {*itertools.combinations(chosen[-1], 2)}
+    return chosen
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--arch", action="append", choices=ARCHS, help="default: all")
     parser.add_argument("--only", default="", help="a pattern such as gk/float32")
     parser.add_argument("--every-width", action="store_true", help="not just the widest one-warp")
     parser.add_argument("--in-turn", action="store_true", help="mostly one architecture for each")
+    parser.add_argument("--sample", action="store_true", help="a third, covering every pair")
     parser.add_argument("--json", action="store_true")
     args = parser.parse_args()
 
@@ -128,11 +140,13 @@ def main() -> int:
     variants = list(filter(chosen, all_variants(args.every_width)))
     if not variants:
         parser.error(f"no kernel matches {args.only!r}")
+    variants = covering(variants) if args.sample else variants
     work = [(variant, arch) for variant in variants for arch in args.arch or ARCHS]
     if args.in_turn:
         work = [(variant, ARCHS[(k + k // 12) % len(ARCHS)]) for k, variant in enumerate(variants)]
         # Those with a tight budget spill first on the newest architecture, and not only when wide.
         tight = [v for v in all_variants(True) if v.registers <= 80 and chosen(v)]
+        tight = [v for v in tight if not args.sample or v.one_warp in (2, 4, 8)]
         work = list(dict.fromkeys([*work, *((variant, ARCHS[-1]) for variant in tight)]))
     with ProcessPoolExecutor(os.cpu_count()) as pool:
         rows = list(pool.map(report, *zip(*work, strict=True)))

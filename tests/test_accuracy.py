@@ -126,7 +126,7 @@ def verdict(A, b, options, x, rank):
     return "right" if oracle.keeps_the_promise(x, exact, A, b, bounds) else "wrong"
 
 
-@pytest.mark.parametrize("half", [0, 1])
+@pytest.mark.parametrize("half", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_converged_means_right(backend, half):
     few = backend == "cuda"  # each emulated variant takes seconds to compile
     dtypes, sizes = "fd" if few else "ffddFD", [4, 12] if few else [1, 2, 3, 4, 6, 9, 13, 20, 28]

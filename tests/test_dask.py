@@ -100,6 +100,7 @@ def test_bad_calls_fail_at_once():
         solve(np.eye(3), b[b[:, 0] > 0])
 
 
+@pytest.mark.slow
 def test_a_cluster_shares_one_matrix_and_reports_failures(client):
     A = problems.gaussian(400, 30).A
     x = problems.gaussian(64, 30).A
@@ -120,6 +121,7 @@ def test_a_cluster_shares_one_matrix_and_reports_failures(client):
             time.sleep(0.05)
 
 
+@pytest.mark.slow
 def test_losing_a_worker_changes_no_answer(client, tmp_path):
     A, b, _ = problems.gaussian(50, 9, batch=240)
 

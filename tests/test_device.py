@@ -158,7 +158,7 @@ def test_uploads_overlap_a_launch_whose_buffers_stay_alive(emulated, monkeypatch
         pending.append((args, kwargs, live))
 
     def wait(array):
-        gc.collect()
+        gc.collect(1)  # the oldest generation is all of PyTorch and JAX
         while pending:
             args, kwargs, live = pending.pop(0)
             assert all(ref() is not None for ref in live)

@@ -79,6 +79,7 @@ SEEDED = {
 
 
 @pytest.mark.parametrize("bug", SEEDED)
+@pytest.mark.slow
 def test_a_seeded_bug_is_caught(checked, monkeypatch, bug):
     right, wrong, n, complaint = SEEDED[bug]
     intact = cuda.source

@@ -1,24 +1,29 @@
-import os
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
+import matplotlib
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.fixture
-def run(tmp_path, cpu):
-    def run(name, *arguments):
-        command = [sys.executable, "-Werror::UserWarning", EXAMPLES / f"{name}.py", *arguments]
-        environment = os.environ | {"MPLBACKEND": "agg"}
-        printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
-        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-        return printed
+def run(tmp_path, cpu, monkeypatch, capsys):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
 
-    return run
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return capsys.readouterr().out
+
+    yield run
+    matplotlib.pyplot.close("all")
 
 
 def figure(label, printed):
@@ -33,6 +38,7 @@ def test_simulated_data(run):
     assert figure("error in T2:", run("t2_map")) < 0.1
 
 
+@pytest.mark.slow
 def test_measured_data(run, data):
     tooth = run("ct_stack", data / "tooth.h5")
     assert 294 < figure("detector pixel", tooth) < 298 and "Result(2 CONVERGED;" in tooth

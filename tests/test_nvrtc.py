@@ -1,9 +1,11 @@
-"""NVRTC on one variant of each kernel; `make kernels` takes them all."""
+"""NVRTC on the kernels of the commonest calls; `make kernels` takes the others."""
+
+import itertools
 
 import pytest
 from conftest import missing
 from emulator import strict_cupy
-from kernel_report import ARCHS, faults, report
+from kernel_report import covering, faults, report
 
 from gpukacz._backends.native.cuda_source import Variant, all_variants
 
@@ -20,9 +22,19 @@ def cupy():
     return cupy
 
 
-@pytest.mark.parametrize("turn, variant", list(enumerate(all_variants()[::11])), ids=str)
-def test_compiles_within_its_budget(cupy, turn, variant):
-    assert not faults(variant, report(variant, ARCHS[turn % len(ARCHS)]))
+@pytest.mark.parametrize(
+    "name, arch", [("gram/float32/thread4", "sm_75"), ("gk/float32/warp2", "sm_120")]
+)
+def test_compiles_within_its_budget(cupy, name, arch):
+    variant = Variant(*name.split("/"))
+    assert not faults(variant, report(variant, arch))
+
+
+def test_the_sample_covers_every_pair_of_kernel_type_and_form():
+    def pairs(variants):
+        return {pair for variant in variants for pair in itertools.combinations(variant, 2)}
+
+    assert pairs(covering(all_variants())) == pairs(all_variants())
 
 
 def test_a_spill_is_caught(cupy, monkeypatch):

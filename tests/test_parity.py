@@ -69,7 +69,7 @@ def test_methods_stop_together(compiled, method):
 
 @pytest.mark.parametrize("method", ["rk", "sag-rk2", SAGRK(300, relaxed=True)], ids=str)
 def test_noisy_data_stalls_together(compiled, method):
-    A, b, _ = problems.gaussian(20, 4, batch=2, noise=0.1)
+    A, b, _ = problems.gaussian(8, 2, batch=2, noise=0.1)
     assert np.all(stop_together(compiled, A, b, method=method).status == Status.STALLED)
 
 

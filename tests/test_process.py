@@ -100,6 +100,7 @@ def test_the_call_after_a_failed_callback_works(backend):
 
 
 @linux
+@pytest.mark.slow
 def test_ten_thousand_calls_leak_nothing(run):
     run("""
         import gc, os, sys

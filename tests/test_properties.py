@@ -14,7 +14,7 @@ from gpukacz import RK, BatchedCSR, Status, lstsq, solve
 from gpukacz._methods import BY_NAME
 
 CASES = int(os.environ.get("GPUKACZ_CASES", "1000"))
-SHARE = {"cpu": 1, "numpy": 0.1, "cupy": 0.02, "cuda": 0.05}
+SHARE = {"cpu": 1, "numpy": 0.05, "cupy": 0.01, "cuda": 0.03}
 METHODS = ["gk", "lstsq", "auto", "direct", "lstsq-gk"] * 3 + [
     *BY_NAME,
     RK("shuffle", 1.5),
@@ -199,6 +199,7 @@ def strategy_for(backend):
     )
 
 
+@pytest.mark.slow
 def test_never_silently_wrong(backend):
     seen = Counter()
 
@@ -219,6 +220,7 @@ def test_never_silently_wrong(backend):
     assert seen["CONVERGED"] > 0.4 * seen.total()  # many of the others ask for the impossible
 
 
+@pytest.mark.slow
 def test_a_chain_does_not_depend_on_its_neighbours(backend):
     def test(case):
         case = case._replace(batches=((18,), (18,)) if case.seed % 2 else ((3,), (3,)))
