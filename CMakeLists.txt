@@ -42,11 +42,6 @@ set(source_direct direct.cpp)
 
 # Never -ffast-math: it would remove the NaN checks and the compensated sums.
 set(kernel_flags -ffp-contract=fast -fno-math-errno -Wall -Wno-psabi -Wno-uninitialized -fno-exceptions)
-if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
-  # These passes take a quarter of the time, and gain nothing on code that is vectorised by hand.
-  list(APPEND kernel_flags -fno-tree-vectorize -fno-thread-jumps -fno-gcse -fno-tree-vrp -fno-tree-pre
-       -fno-code-hoisting -fno-tree-pta -fno-schedule-insns2 -fno-rerun-cse-after-loop)
-endif()
 if(GPUKACZ_SANITIZE)
   # AVX-512 runs the same code as AVX2, and would only add to a long build.
   list(REMOVE_ITEM instruction_sets avx512)

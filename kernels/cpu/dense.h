@@ -64,7 +64,7 @@ OUTLINE Tally project_blocked(const DenseRows& rows, const Span& span, const Pro
   const bool cold = row_bytes * rows.m > (1 << 16);
   Lookahead next_matrix;
   // Asking for whole long rows at once would only fill the queues; they come a line at a time.
-  const bool long_rows = row_bytes > 512, streams = long_rows && row_bytes * rows.m > (1 << 19);
+  const bool long_rows = row_bytes > 512, streams = long_rows && row_bytes * rows.m > (1 << 21);
 
   Input<Real> p0{rows.values}, p1 = p0, p2 = p0, p3 = p0;
   Pack t0{}, t1{}, t2{}, t3{};  // the step lengths that are still to be applied along p0..p3
@@ -90,7 +90,7 @@ OUTLINE Tally project_blocked(const DenseRows& rows, const Span& span, const Pro
       const Real* coming[4] = {};
       if (streams)
         UNROLL for (int j = 0; j < 4; ++j) coming[j] =
-            rows.row(index[smaller(k + 8 + j, drawn - 1)]).values.data;
+            rows.row(index[smaller(k + 4 + j, drawn - 1)]).values.data;
       if (cold && !long_rows)
         for (int ahead = k + kAhead; ahead < smaller(k + kAhead + 4, drawn); ++ahead)
           rows.prefetch(index[ahead]);

@@ -22,6 +22,7 @@ INLINE int count_bits(unsigned v) { return __builtin_popcount(v); }
 
 // Fetches the start of a range; from there the hardware follows a stream by itself.
 INLINE void prefetch_bytes(const void* start, i64 bytes) {
+  asm volatile("");  // or GCC takes this for a function without effects, and drops its calls
   // By cache lines, of which an unaligned row touches one more than its length suggests.
   const u64 first = reinterpret_cast<u64>(start), end = first + smaller<i64>(bytes, 1024);
   for (u64 line = first & ~u64(63); line < end; line += 64)

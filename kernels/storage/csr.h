@@ -15,7 +15,14 @@ struct CsrRow {
   template <class F>
   INLINE auto sum(F f) const {
     decltype(f(0, Scalar{})) sum{};
-    ROLLED for (int k = Group::rank(); k < length; k += Group::size()) {
+    int k = Group::rank();
+#ifndef KZ_GPU  // two terms at a time halve the chain of dependent additions
+    for (; k < length - 1; k += 2) {
+      const auto first = f(columns[k], scaled(scale, values.data[k]));
+      sum = sum + (first + f(columns[k + 1], scaled(scale, values.data[k + 1])));
+    }
+#endif
+    ROLLED for (; k < length; k += Group::size()) {
       sum = sum + f(columns[k], scaled(scale, values.data[k]));
     }
     return Group::total(sum);
