@@ -149,9 +149,9 @@ def _is_number(value: Any) -> bool:
 
 def _run(arrays: Arrays, options: dict[str, Any]) -> Result:
     """Hands the call to the adapter for its arrays' library, if they need one."""
-    given = [value for value in (arrays.values, *arrays[1:]) if type(value) not in PLAIN]
-    if not given:
+    if PLAIN.issuperset(map(type, arrays)):
         return _engine.run(arrays, Settings.of(arrays, options))
+    given = (arrays.values, *arrays[1:])
     if any(is_tensor(value) for value in given):
         from ._libraries import torch
 

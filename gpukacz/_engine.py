@@ -14,7 +14,7 @@ from ._inputs.call import Arrays, Settings
 from ._inputs.operand import Operand
 from ._inputs.transforms import stacked, with_weights_applied, without_gaps
 from ._job import Job
-from ._methods import DIRECT, GRAM
+from ._methods import GRAM
 from ._monitor import Monitor
 from ._outputs import HANDED_ON, Outputs, check_size
 from ._result import Result, Status, report_failures
@@ -29,7 +29,7 @@ def prepare(arrays: Arrays, settings: Settings) -> Job:
 
 
 def transformed(job: Job, settings: Settings) -> Job:
-    batch = stacked(job.batch, job.least_squares or settings.recipe is DIRECT)
+    batch = stacked(job.batch, job.least_squares or settings.wants_direct)
     return (
         job
         if batch is job.batch
@@ -38,7 +38,7 @@ def transformed(job: Job, settings: Settings) -> Job:
 
 
 def run(arrays: Arrays, settings: Settings) -> Result:
-    home = home_of(**arrays._replace(a=arrays.values)._asdict())
+    home = home_of(Arrays._fields, (arrays.values, *arrays[1:]))
     with home.entered():
         given = prepare(arrays, settings)
         check_size(given)

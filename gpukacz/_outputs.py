@@ -24,6 +24,7 @@ PER_CHAIN = {
     "rank": np.int32,
     "condition": np.float64,
 }
+_RESULT_NAMES = {"standard_errors": "stderr"}
 _UNCERTAINTY = ("standard_errors", "covariance")
 
 
@@ -126,22 +127,22 @@ class Outputs:
     def result(self, job: Job, method: str, backend: str, home: Home) -> Result:
         arrays, shape, wrap = self.arrays, job.batch.shape, home.wrap
 
+        is_one = not shape and home.library == "numpy"
+
         def shaped(array: Array) -> Any:
-            return wrap(array.reshape(shape + array.shape[1:]))
+            return array[0] if is_one else wrap(array.reshape(shape + array.shape[1:]))
 
-        def optional(name: str) -> Any:
-            return shaped(arrays[name]) if name in arrays else None
-
+        fields = {
+            _RESULT_NAMES.get(name, name): shaped(array)
+            for name, array in arrays.items()
+            if "curve" not in name
+        }
         return Result(
-            x=shaped(arrays["x"]),
             converged=shaped(arrays["status"] == 0),
             method=method,
             backend=backend,
-            stderr=optional("standard_errors"),
-            covariance=optional("covariance"),
-            damp=optional("damp"),
             history=self._history(shaped) if job.history else None,
-            **{name: wrap(arrays[name].reshape(shape)) for name in PER_CHAIN},
+            **fields,
         )
 
     def _history(self, shaped: Callable[[Array], Any]) -> History:

@@ -13,7 +13,6 @@ from ._job import Job
 from ._methods import (
     BY_NAME,
     COLUMN_SWEEPS,
-    DIRECT,
     EXTENDED,
     GRAM,
     HOUSEHOLDER,
@@ -78,6 +77,9 @@ class Stage(NamedTuple):
     sample_step: int = 0  # if set, it starts from the fit to the rows that are this far apart
 
 
+_ORTHOGONAL = [Stage(HOUSEHOLDER, in_double=True), Stage(EXTENDED, in_double=True)]
+
+
 class _Costs(NamedTuple):
     gram: int  # to factor one matrix
     householder: int
@@ -125,7 +127,7 @@ def _direct_stages(job: Job, costs: _Costs, backend: str) -> tuple[list[Stage], 
         grams = []
     if costs.householder + 16 * entries > (limits.active_set if bounded else limits.householder):
         return grams * (entries > 0), [Stage(LAPACK, in_double=True, in_arrays=True)]
-    return grams * (entries > 0), [Stage(r, in_double=True) for r in (HOUSEHOLDER, EXTENDED)]
+    return grams * (entries > 0), _ORTHOGONAL
 
 
 def _expected_sweeps(job: Job) -> float:
@@ -200,7 +202,7 @@ def can_factor(job: Job) -> bool:
 
 
 def _stages(job: Job, settings: Settings, backend: str) -> list[Stage]:
-    if settings.recipe not in (None, DIRECT):
+    if settings.recipe is not None and not settings.wants_direct:
         return [Stage(job.recipe)]
     batch, sweeps = job.batch, sweeps_for(job)
     is_projection = batch.dtype.kind == "c" and "lo" in batch.operands
@@ -208,7 +210,7 @@ def _stages(job: Job, settings: Settings, backend: str) -> list[Stage]:
         return [Stage(sweeps)]
     costs, bounded = _costs(job, backend), "lo" in batch.operands
     grams, finishers = _direct_stages(job, costs, backend)
-    if settings.recipe == DIRECT:
+    if settings.wants_direct:
         fits_in_memory("the triangular factor", costs.triangle_bytes, "use method='gk'")
         return grams + finishers
 

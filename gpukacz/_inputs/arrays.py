@@ -223,15 +223,15 @@ def _home(value: Any) -> Home:
     return Home("cupy", value.device.id) if on_device(value) else Home()
 
 
-def home_of(**inputs: Any) -> Home:
+def home_of(names: tuple[str, ...], inputs: tuple[Any, ...]) -> Home:
     """The first input that is on a GPU decides; failing that, the first that is not NumPy's."""
-    homes = {name: _home(value) for name, value in inputs.items() if type(value) not in PLAIN}
-    if not homes:
+    if PLAIN.issuperset(map(type, inputs)):
         return Home()
+    homes = {name: _home(value) for name, value in zip(names, inputs, strict=True)}
     devices = {name: home.device for name, home in homes.items() if home.device is not None}
     if len(set(devices.values())) > 1:
         where = ", ".join(
             f"{'A' if name == 'a' else name} on GPU {device}" for name, device in devices.items()
         )
         raise ValueError(f"the inputs must be on one GPU, got {where}")
-    return max(homes.values(), key=lambda h: (h.device is not None, h != Home()), default=Home())
+    return max(homes.values(), key=lambda h: (h.device is not None, h != Home()))

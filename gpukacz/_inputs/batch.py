@@ -106,9 +106,11 @@ def matrix_sides(shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 def broadcast(leading: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    shapes = [shape for shape in leading.values() if shape]
+    shapes = set(leading.values()) - {()}
+    if len(shapes) < 2:
+        return shapes.pop() if shapes else ()
     sizes = []
-    for axis in range(-max(map(len, shapes), default=0), 0):
+    for axis in range(-max(map(len, shapes)), 0):
         found = {shape[axis] for shape in shapes if len(shape) >= -axis} - {1}
         if len(found) > 1:
             given = ", ".join(f"{name} {shape}" for name, shape in leading.items() if shape)
@@ -179,11 +181,12 @@ def make_batch(
     check_last_axis("b", b.shape, m, "rows")
     # Each with the number of its last axes that are not the batch's.
     arrays = {"a": (a, 2 if pattern is None else 1), "b": (b, 1), "seed": (checked.seeds(seed), 0)}
-    arrays["mask of A"], arrays["mask of b"], arrays["damp"] = (
-        (masked_rows, 1),
-        (mask, 1),
-        (checked.damping(damp), 0),
-    )
+    if masked_rows is not None:
+        arrays["mask of A"] = masked_rows, 1
+    if mask is not None:
+        arrays["mask of b"] = mask, 1
+    if (damp := checked.damping(damp)) is not None:
+        arrays["damp"] = damp, 0
     if x0 is not None:
         arrays["x0"] = (x0 := unwrap("x0", x0), 1)
         check_last_axis("x0", x0.shape, n, "columns")
@@ -205,8 +208,9 @@ def make_batch(
     if c is not None:
         c, d = checked.constraints(c, d, n)
         arrays["c"], arrays["d"] = (c, 2), (d, 1)
-    if any(v is not None and v.dtype.kind == "c" for v in (penalty, c, d)):
-        dtype = np.promote_types(dtype, np.complex64)
+    for extra in (penalty, c, d):
+        if extra is not None and extra.dtype.kind == "c":
+            dtype = np.promote_types(dtype, np.complex64)
     for name, value in (("atols", atols), ("noise", noise)):
         if value is not None:
             arrays[name] = (checked.non_negative(_DISPLAYED[name], value), 0)
@@ -216,11 +220,16 @@ def make_batch(
             (checked.bound(1, hi, n, dtype), 1),
         )
 
-    given = [(name, v, core) for name, (v, core) in arrays.items() if v is not None]
     shape = broadcast(
-        {_DISPLAYED.get(name, name): v.shape[: v.ndim - core] for name, v, core in given}
+        {
+            _DISPLAYED.get(name, name): v.shape[: v.ndim - core]
+            for name, (v, core) in arrays.items()
+            if v.ndim > core
+        }
     )
     if "lo" in arrays and (distinct(arrays["lo"][0]) > distinct(arrays["hi"][0])).any():
         raise ValueError("bounds must have lo <= hi everywhere")
-    operands = {name: Operand(v, core, _OWN_TYPES.get(name, dtype)) for name, v, core in given}
+    operands = {
+        name: Operand(v, core, _OWN_TYPES.get(name, dtype)) for name, (v, core) in arrays.items()
+    }
     return Batch(shape, m, n, dtype, operands, pattern, penalty_pattern=penalty_pattern)

@@ -106,6 +106,10 @@ class Settings:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one Progress, got {self.callback!r}")
 
+    @property
+    def wants_direct(self) -> bool:
+        return self.recipe is not None and self.recipe.is_direct
+
     def check_combination(self, batch: Batch) -> None:
         """Refuses the options that cannot work together."""
         operands = batch.operands

@@ -29,6 +29,7 @@ LANE_COLUMNS = 32
 LANE_ROWS, LANE_BYTES = 600, 1 << 20
 PATHS = ("blocked", "pairs", "systems in lanes", "targets in lanes")  # as in kernels/cpu/paths.h
 _WORK_FOR_A_THREAD = 1 << 14  # less than this is done before a thread has started
+_NO_LAYOUT = Layout(0)
 _PACK_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 
 
@@ -80,11 +81,11 @@ def _own_bytes(job: Job, layout: Layout, kernel: Any) -> int:
 
 
 def _direct_kernel(job: Job) -> tuple[Any, Layout]:
-    batch, name, layout = job.batch, job.recipe.kernel, Layout(0)
+    batch, name, slots = job.batch, job.recipe.kernel, 1
     if name == "gram" and min(batch.m, batch.n) <= LANE_COLUMNS and batch.chains > 1:
-        name, layout = "gram_in_lanes", Layout(0, slots=_lanes(job))
+        name, slots = "gram_in_lanes", _lanes(job)
     kernel = _kernel(instruction_set(), batch.dtype, "direct", name)
-    return kernel, Layout(_own_bytes(job, layout, kernel), slots=layout.slots)
+    return kernel, Layout(_own_bytes(job, _NO_LAYOUT, kernel), 0, 0, slots)
 
 
 def _fits_in_lanes(job: Job) -> bool:
@@ -153,11 +154,12 @@ def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
     alignment = 2 << 20 if layout.own_matrices and layout.worker_bytes > 1 << 20 else 128
     workspace = _allocate(workers * layout.worker_bytes + alignment)
     stager, address = Stager(job, _move, functools.partial(_is_copied, job)), _extension().address
-    size = _chunk_chains(job, layout, workers) if batch.chains > 1 else 1
-    in_place = size >= batch.chains and isinstance(outputs.arrays["x"], np.ndarray)
+    total = batch.chains
+    size = _chunk_chains(job, layout, workers) if total > 1 else 1
+    in_place = size >= total and isinstance(outputs.arrays["x"], np.ndarray)
 
-    for start in range(0, batch.chains, size):
-        chains = min(size, batch.chains - start)
+    for start in range(0, total, size):
+        chains = min(size, total - start)
         part = outputs if in_place else Outputs.empty(job, chains, np)
         params = Params(job, layout, address)
         params.bind(stager.stage(start, start + chains), part)
