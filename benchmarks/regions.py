@@ -16,10 +16,17 @@ import gpukacz
 ASPECTS, CONDITIONS = (1, 2, 4, 16, 64), (2, 10, 100, 1000, 10000)
 
 
-def speedup(m: int, n: int, condition: float) -> float:
-    """The singular values are spread evenly in their logarithm, a hard case for iteration."""
+@functools.lru_cache(len(ASPECTS))
+def singular_vectors(m: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of a Gaussian batch, with an x for each system."""
     A, _, x = gpukacz.problems.gaussian(m, n, batch=max(4, 2**22 // (m * n)))
     u, _, vh = np.linalg.svd(A, full_matrices=False)
+    return u, vh, x
+
+
+def speedup(m: int, n: int, condition: float) -> float:
+    """The singular values are spread evenly in their logarithm, a hard case for iteration."""
+    u, vh, x = singular_vectors(m, n)
     A = (u * np.geomspace(1, 1 / condition, n)) @ vh
     b = (A @ x[..., None])[..., 0]
     calls = {"ours": lambda: gpukacz.solve(A, b, backend="cpu").x, **torch_peers(A, b, "cpu")}
