@@ -181,7 +181,8 @@ def _run_stage(
         own, part = job, out
     else:
         own = dataclasses.replace(job, batch=job.batch.select(chosen, stage.in_double))
-        own.max_sweeps = job.max_sweeps if stage.max_sweeps is None else stage.max_sweeps
+        if stage.max_sweeps is not None:
+            own.max_sweeps, own.has_fallback = stage.max_sweeps, True
         if stage.sample_step:
             own.batch = own.batch.starting_from(
                 _fit_to_sample(job, stage.sample_step, backend, out)

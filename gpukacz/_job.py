@@ -79,6 +79,7 @@ class Job:
     threads: int | None
     uncertainty: str | None = None
     direction_bytes: int = 512 << 20  # for one chain's search
+    has_fallback: bool = False  # a chain that will not converge within max_sweeps is factored
 
     @property
     def search(self) -> Search:

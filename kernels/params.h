@@ -64,6 +64,7 @@ struct Params : Layout {
   i64 single;         // the caller's data is in single precision
 
   double max_sweeps;
+  i64 has_fallback;    // a chain that will not converge within those is factored instead
   double check_every;  // in sweeps; 0 lets the solver decide
   double options[4];   // the method's own
   i64 search_length;   // entries in a search direction

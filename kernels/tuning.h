@@ -50,6 +50,9 @@ constexpr int kSolveRestarts = 3;
 constexpr int kLstsqRestarts = 4;
 // But not before this many steps: until then, another try costs next to nothing.
 constexpr int kCheapSteps = 8192;
+// Sweeps that a factorisation can replace show their rate within one part in this many of their
+// time.
+constexpr int kTrialShare = 6;
 // A residual this far above the best one is divergence; so is a smaller rise that persists.
 constexpr double kBlowUp = 1e3;
 constexpr double kRiseWhenStalled = 10;

@@ -256,3 +256,13 @@ def test_checks_and_curves_follow_check_every(backend):
     assert np.all(result.converged) and np.all(result.sweeps % 10 == 0)
     assert result.history.sweeps[0, :3].tolist() == [0, 10, 20]
     assert np.array_equal(result.history.residual[:, -1], result.residual)
+
+
+def test_auto_soon_leaves_sweeps_that_will_not_arrive(backend, monkeypatch):
+    for name, value in ("SAMPLED_ROWS", 100), ("PASS_COST", 1000), ("GPU_STEP_COST", 100):
+        monkeypatch.setattr(f"gpukacz._plan.{name}", value)  # so that it begins with sweeps
+    A, _, x = problems.gaussian(640, 32, batch=2)
+    A[1] = A[1] * np.geomspace(1, 1e-3, 32) @ np.linalg.qr(A[0, :32])[0]
+    result = solve(A, (A @ x[..., None])[..., 0], backend=backend, on_failure="raise")
+    assert result.method == "gk" and result.rank.tolist() == [-1, 32]
+    assert result.steps[1] < result.steps[0] and np.abs(result.x - x).max() < 1e-5

@@ -94,6 +94,9 @@ struct SolveChain {
       const Segment segment = s.cursor.close(system.m(), p.segment, p.short_sweeps);
       if (segment.ends_sweep && s.cursor.sweep == kFirstCheck) system.align_rows();
       if (worth_a_check(segment)) wishes |= kJudge;
+      if (p.has_fallback &&
+          is_behind(s.estimate, s.system.b_norm, s.system.tolerance, steps, s.max_steps))
+        s.max_steps = steps, wishes |= kJudge;
       wishes |= M::end_segment(system, s.method, segment, s.cursor.sweep, s.failed_restarts.count);
       if (system.wants_point(double(s.cursor.sweep))) wishes |= kObserve;
     }

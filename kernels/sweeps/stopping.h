@@ -10,6 +10,15 @@ INLINE V forecast(V estimate, V previous) {
   return estimate < previous ? estimate * root(estimate / previous) : estimate;
 }
 
+// Whether the residual, falling at its mean rate so far, will miss the tolerance. That rate
+// flatters it, as the strong directions go first.
+INLINE bool is_behind(double estimate, double b_norm, double tolerance, i64 steps, i64 max_steps) {
+  const int gained_bits = exponent_of(b_norm) - exponent_of(estimate) + 1;
+  const int needed_bits = exponent_of(b_norm) - exponent_of(tolerance);
+  return steps * kTrialShare >= max_steps &&
+         gained_bits * float(max_steps) < needed_bits * float(steps);
+}
+
 // Notices when a quantity has not fallen for as long as it took to get there, and then some.
 struct StallWatch {
   Uniform<double> lowest, reached_at;

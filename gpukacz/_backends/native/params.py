@@ -60,6 +60,7 @@ class Params:
         fields["row_work"] = row_work * min(recipe.rows_in_step, m)
         fields["column_work"] = batch.stored // (n or 1)
         fields["max_sweeps"], fields["check_every"] = job.max_sweeps, job.check_every
+        fields["has_fallback"] = job.has_fallback
         fields.update(zip(_OPTIONS, recipe.options.values(), strict=False))
         fields["search_length"], fields["depth"], fields["segment"] = search[:3]
         fields["short_sweeps"], fields["patience"] = search[3:]

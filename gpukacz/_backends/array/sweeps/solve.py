@@ -12,7 +12,7 @@ from .cursor import segments
 from .method import Method, Wishes
 from .per_chain import PerChain
 from .steps import Tally
-from .stopping import BLOW_UP, RESTART, FailedRestarts, SolveCheck, StallWatch, forecast
+from .stopping import BLOW_UP, RESTART, FailedRestarts, SolveCheck, StallWatch, forecast, is_behind
 from .system import Chains
 
 FIRST_CHECK, CHECK_SPACING = int(constant("kFirstCheck")), int(constant("kCheckSpacing"))
@@ -29,6 +29,7 @@ class Solve(PerChain):
         self.watch, self.failed_restarts, self.tally = StallWatch(c), FailedRestarts(c), Tally(c)
         self.recoveries, self.estimate, self.best = c.full(0), c.b_norm.copy(), c.full(HUGE)
         self.next_check, self.earliest_check = c.full(0), c.full(0)
+        self.behind = c.full(False)
         self.method: Method | None = None  # it starts once x0 has failed its check
         c.x = c.clip(c.xp.where((c.damp[:, None] == 0) & self.traits.uses_x0, c.x, 0))
 
@@ -54,11 +55,15 @@ class Solve(PerChain):
                 wishes = Wishes(judge=due)
                 if not left:
                     worth = self.worth_a_check(len(segment))
+                    if job.has_fallback:
+                        self.behind = is_behind(c, self.estimate, self.steps, self.max_steps)
                     own = method.end_segment(
                         c, sweep, segment, self.tally, self.failed_restarts.count
                     )
                     wishes = Wishes(
-                        own.observe | c.wants_point(), worth | own.judge | due, own.gave_up
+                        own.observe | c.wants_point(),
+                        worth | self.behind | own.judge | due,
+                        own.gave_up,
                     )
                     self.tally = Tally(c)
                 self.check(wishes)
@@ -104,7 +109,8 @@ class Solve(PerChain):
         gave_up = self.failed_restarts.reach(SOLVE_RESTARTS, due & wishes.gave_up, self.best)
         action = SolveCheck(
             judged, self.best, c.b_norm, c.eps, c.meets_tolerance(judged), job.fixed_length,
-            steps >= self.max_steps, c.monitor.stop, stalled | (gave_up & (steps >= CHEAP_STEPS)),
+            self.behind | (steps >= self.max_steps), c.monitor.stop,
+            stalled | (gave_up & (steps >= CHEAP_STEPS)),
             self.traits.can_diverge and self.method is not None, self.recoveries,
         ).next_action()  # fmt: skip
         if self.method is not None and bool((recovers := due & (action == RESTART)).any()):

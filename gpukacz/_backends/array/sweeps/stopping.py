@@ -14,11 +14,21 @@ from .system import Chains
 PROGRESS, RESTART_GAIN = constant("kProgress"), constant("kRestartGain")
 BLOW_UP, RISE_WHEN_STALLED = constant("kBlowUp"), constant("kRiseWhenStalled")
 RESIDUAL_FLOOR, MOST_RECOVERIES = constant("kResidualFloor"), constant("kMostRecoveries")
+TRIAL_SHARE = constant("kTrialShare")
 GO_ON, RESTART = -1, -2  # any other action is the Status to end with
 
 
 def forecast(xp: Any, estimate: Array, previous: Array) -> Array:
     return xp.where(estimate < previous, estimate * (estimate / previous) ** 0.5, estimate)
+
+
+def is_behind(c: Chains, estimate: Array, steps: int, max_steps: int) -> Array:
+    """Whether the residual, falling at its mean rate so far, will miss the tolerance."""
+    start, now, goal = (
+        c.xp.floor(c.xp.log2(c.xp.maximum(v, 1e-308))) for v in (c.b_norm, estimate, c.tolerance)
+    )
+    is_slow = (start - now + 1) * max_steps < (start - goal) * steps
+    return is_slow & (steps * TRIAL_SHARE >= max_steps)
 
 
 class StallWatch(PerChain):
@@ -62,7 +72,7 @@ class SolveCheck(NamedTuple):
     eps: float
     meets_tolerance: Array
     fixed_length: bool
-    out_of_steps: bool
+    out_of_steps: Array
     told_to_stop: bool
     stalled: Array
     can_recover: bool
