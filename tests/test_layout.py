@@ -2,8 +2,14 @@
 
 import ast
 import graphlib
+import os
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 
@@ -39,3 +45,34 @@ def test_a_method_is_named_only_in_its_own_files():
         "gpukacz/_methods.py",
         "gpukacz/__init__.py",
     }
+
+
+@pytest.mark.slow
+def test_the_recipe_for_a_new_method_works(tmp_path, emulated):
+    """On NumPy and in the emulator. CMake finds the same header by its last line."""
+    for folder in ("gpukacz", "kernels"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    for path in [*tmp_path.rglob("bregman.h"), *tmp_path.rglob("bregman.py")]:
+        renamed = path.read_text().replace("bregman", "mine").replace("Bregman", "Mine")
+        path.with_stem("mine").write_text(renamed)
+    methods = tmp_path / "gpukacz" / "_methods.py"
+    added = """@dataclass(frozen=True)
+class Mine(Method):
+    _file = "mine"
+    l1: float = 0.0
+
+BY_NAME: dict[str, Method] = {"mine": Mine(),"""
+    methods.write_text(methods.read_text().replace("BY_NAME: dict[str, Method] = {", added))
+    script = """
+import sys, numpy as np
+sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in type(finder).__module__]
+import gpukacz
+from emulator import strict_cupy
+sys.modules["cupy"] = strict_cupy.cupy
+A, b, x = gpukacz.problems.gaussian(30, 4)
+for backend in ("numpy", "cuda"):
+    result = gpukacz.solve(A, b, method="mine", backend=backend)
+    assert result.method == "mine" and np.abs(result.x - x).max() < 1e-5
+"""
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
