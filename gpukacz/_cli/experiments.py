@@ -47,7 +47,8 @@ def _race(
     table, results = Table(*headers, *["paper's seconds"] * bool(published), title=Text(title)), {}
     options |= {"seed": seeds, "backend": args.backend, "on_failure": "ignore"}
     for name, method in methods.items():
-        solve(*system, method=method, **options | {"max_sweeps": 1})  # loads and compiles
+        briefly: dict[str, Any] = options | {"max_sweeps": 1}
+        solve(*system, method=method, **briefly)  # loads and compiles
         start = time.perf_counter()
         timed = solve(*system, method=method, **options)
         seconds = (time.perf_counter() - start) / len(seeds)

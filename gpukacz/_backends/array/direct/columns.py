@@ -39,7 +39,7 @@ class ScaledColumns:
         )
         self.fitted_weights = p.row_weights * is_fitted
         self.damping = (self.scales * p.damp).swapaxes(1, 2)
-        squares = sum(
+        squares: Array = sum(
             (self.row_weights[:, s] * abs2(block)).sum(axis=1) for s, block in self.blocks()
         )
         self.norms = squares[:, :, None] ** 0.5
