@@ -9,6 +9,19 @@
 
 #include "base/team.h"
 
+// A sum whose `hi` is a multiple of its anchor's last digit.
+template <class R>
+struct OnGrid {
+  R hi, lo;
+};
+#ifndef KZ_GPU
+// The lanes have one anchor, so their high parts add up exactly.
+INLINE OnGrid<Real> fold(OnGrid<Pack> sum) {
+  const Pack both = butterfly<2>(merge<1>(sum.hi, sum.lo));
+  return {both[0], both[1]};
+}
+#endif
+
 // `hi` starts at the anchor and so keeps its exponent. What a product adds to it is then known
 // exactly, and the rest goes to `lo`: four operations, where a general sum needs ten.
 template <class R>
@@ -28,11 +41,11 @@ struct AnchoredSum {
     lo += (product.hi + (before - hi)) + product.lo;
 #endif
   }
-  INLINE Twofold<R> close(R anchor) const { return {hi - anchor, lo}; }
+  INLINE OnGrid<R> close(R anchor) const { return {hi - anchor, lo}; }
 };
 
-template <class R>
-INLINE R difference(R target, Twofold<R> sum) {
+template <class R, template <class> class TwoParts>
+INLINE R difference(R target, TwoParts<R> sum) {
   return (target - sum.hi) - sum.lo;
 }
 

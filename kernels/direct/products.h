@@ -153,15 +153,21 @@ INLINE void each_tile(int first_row, int end_row, Begin begin, int end, F f) {
   auto start = [&](int row) { return begin(row) / L::kSpan * L::kSpan; };
   if constexpr (L::kIsOneThread) {
     BY_COLUMNS for (int row = first_row; row < end_row; row += L::kTileRows) {
-      BY_COLUMNS for (int column = start(row); column < end; column += kWidth) {
-        const int spans = (end - column + L::kSpan - 1) / L::kSpan;
-        if constexpr (L::kNarrowsTiles) {
+      if constexpr (L::kNarrowsTiles) {
+        for (int column = start(row), spans; column < end; column += spans * L::kSpan) {
+          // A tile of one span is short of registers to sum in, so the last two share the rest.
+          const int left = (end - column + L::kSpan - 1) / L::kSpan;
+          spans = left == L::kTileSpans + 1 ? (left + 1) / 2 : smaller(left, L::kTileSpans);
           if (spans == 1) f(Count<1>{}, row, column);
-          if (spans == 2 && L::kTileSpans > 2) f(Count<2>{}, row, column);
-          if (spans == 3 && L::kTileSpans > 3) f(Count<3>{}, row, column);
-          if (spans < L::kTileSpans) continue;
+          if (spans == 2) f(Count<2>{}, row, column);
+          if constexpr (L::kTileSpans > 2)
+            if (spans == 3) f(Count<3>{}, row, column);
+          if constexpr (L::kTileSpans > 3)
+            if (spans == 4) f(Count<4>{}, row, column);
         }
-        f(Count<L::kTileSpans>{}, row, column);
+      } else {
+        BY_COLUMNS for (int column = start(row); column < end; column += kWidth)
+            f(Count<L::kTileSpans>{}, row, column);
       }
     }
   } else {
