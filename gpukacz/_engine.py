@@ -203,9 +203,7 @@ def _run_stage(
 
 def _fit_to_sample(job: Job, step: int, backend: _backends.Backend, out: Outputs) -> Array:
     """A start for each chain, in the place of its x. It is 0 unless the sample has full rank."""
-    sample = dataclasses.replace(
-        job, batch=job.batch.sample(step), recipe=GRAM, least_squares=True, default_rtol=True
-    )
+    sample = dataclasses.replace(job, batch=job.batch.sample(step), recipe=GRAM)
     run = (
         backend.run_in_arrays
         if _plan.sampling_stage(sample, backend.name).in_arrays
@@ -213,5 +211,5 @@ def _fit_to_sample(job: Job, step: int, backend: _backends.Backend, out: Outputs
     )
     run(sample, out, silent := Monitor(0, False, None))
     if silent.saw_failure:
-        out.arrays["x"][out.arrays["status"] != 0] = 0
+        out.arrays["x"][out.arrays["status"] == HANDED_ON] = 0
     return out.arrays["x"]

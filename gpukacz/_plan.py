@@ -36,7 +36,7 @@ PASS_COST, TRIANGLE_COST = 14, 30
 OVERRUN = 3
 # On a tall dense matrix, sweeps start from a fit to about this many rows for each column. The
 # check that usually ends them at once costs this much for each entry, and for the chain.
-SAMPLED_ROWS, CHECK_COST, CHAIN_COST = 2, 5, 12_000
+SAMPLED_ROWS, CHECK_COST, CHAIN_COST = 1.5, 5, 12_000
 # `lstsq` factors a sparse matrix if that costs less than this, or than so many sweeps.
 CHEAP, TYPICAL_SWEEPS = 1 << 31, 300
 # Beyond this, a chain that stalls is left as it is.
