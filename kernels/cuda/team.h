@@ -69,15 +69,16 @@ INLINE V from_lane(V v, int lane) {
 }
 template <int kStride, class V>
 INLINE V from_partner(V v) {
-#ifdef __CUDACC_RTC__  // the intrinsic comes with three moves, which ptxas then has to remove
-  return shuffled<float>(v, [](float word) {
-    asm volatile("shfl.sync.bfly.b32 %0, %1, %2, 31, -1;" : "=f"(word) : "f"(word), "n"(kStride));
-    return word;
-  });
-#else
-  return shuffled<unsigned>(
-      v, [](unsigned word) { return __shfl_xor_sync(kWholeWarp, word, kStride); });
+#ifdef __CUDACC_RTC__  // for a float, the intrinsic adds three moves that ptxas has to remove again
+  if constexpr (kSingle)
+    return shuffled<float>(v, [](float word) {
+      asm volatile("shfl.sync.bfly.b32 %0, %1, %2, 31, -1;" : "=f"(word) : "f"(word), "n"(kStride));
+      return word;
+    });
+  else
 #endif
+    return shuffled<unsigned>(
+        v, [](unsigned word) { return __shfl_xor_sync(kWholeWarp, word, kStride); });
 }
 
 // The total over the lanes whose numbers differ only in the bits from kLeast up to below kEnd.

@@ -14,7 +14,7 @@ from ..._methods import BY_NAME, COLUMN_SWEEPS, Recipe, recipe_of
 OPTIONS = ("--std=c++17", "--diag-suppress=177")  # not every kernel uses every constant
 DTYPES = ("float32", "float64", "complex64", "complex128")
 # The most columns for which a thread's registers hold a whole factorisation.
-THREAD_COLUMNS = {"float32": 8, "float64": 5, "complex64": 4, "complex128": 3}
+THREAD_COLUMNS = {"float32": 8, "float64": 5, "complex64": 4, "complex128": 2}
 _DIRECT_ENTRIES = {
     "gram": "gram",
     "any_gram": "gram",
