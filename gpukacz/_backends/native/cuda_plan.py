@@ -51,7 +51,7 @@ def direct_variant(job: Job) -> Variant:
     has_options = job.uncertainty or batch.operands.keys() & {"weights", "lo", "x0"}
     if has_options or batch.pattern is not None or batch.m < batch.n:
         name = "any_gram"
-    is_narrow = batch.n <= min(batch.m, THREAD_COLUMNS[dtype]) and batch.m <= THREAD_ROWS
+    is_narrow = batch.n <= min(batch.m, THREAD_COLUMNS[name][dtype]) and batch.m <= THREAD_ROWS
     if is_narrow and batch.pattern is None:
         return Variant(name, dtype, f"thread{batch.n}")
     tables = 2 * min(batch.m, batch.n) ** 2 * batch.dtype.itemsize

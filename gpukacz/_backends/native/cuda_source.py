@@ -14,7 +14,10 @@ from ..._methods import BY_NAME, COLUMN_SWEEPS, Recipe, recipe_of
 OPTIONS = ("--std=c++17", "--diag-suppress=177")  # not every kernel uses every constant
 DTYPES = ("float32", "float64", "complex64", "complex128")
 # The most columns for which a thread's registers hold a whole factorisation.
-THREAD_COLUMNS = {"float32": 8, "float64": 5, "complex64": 4, "complex128": 2}
+THREAD_COLUMNS = {
+    "gram": {"float32": 8, "float64": 5, "complex64": 4, "complex128": 3},
+    "any_gram": {"float32": 8, "float64": 4, "complex64": 4, "complex128": 2},
+}
 _DIRECT_ENTRIES = {
     "gram": "gram",
     "any_gram": "gram",
@@ -79,13 +82,9 @@ def all_variants(every_width: bool = False) -> list[Variant]:
         warps = [f"warp{held + 1}" for held in range(most_held(recipe, dtype))]
         forms = [*warps[widths], "block", "csr", *["group"] * runs_in_groups(recipe)]
         variants += [Variant(recipe.kernel, dtype, form) for form in forms]
-    for dtype, most in THREAD_COLUMNS.items():
-        threads = [f"thread{n + 1}" for n in range(most)]
-        variants += [
-            Variant(kernel, dtype, form)
-            for kernel in ("gram", "any_gram")
-            for form in (*threads[widths], "chip", "block")
-        ]
+    for kernel, dtype in itertools.product(THREAD_COLUMNS, DTYPES):
+        threads = [f"thread{n + 1}" for n in range(THREAD_COLUMNS[kernel][dtype])]
+        variants += [Variant(kernel, dtype, form) for form in (*threads[widths], "chip", "block")]
     kernels, dtypes = ("householder", "extended"), ("float64", "complex128")
     return variants + [Variant(*pair, "block") for pair in itertools.product(kernels, dtypes)]
 
