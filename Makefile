@@ -57,7 +57,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/built: $(BUILD_INPUTS) | $(BIN)/python
-	@echo "Compiling the CPU kernels. This takes a minute or so, once."
+	@echo "Compiling the CPU kernels. This takes a minute or two, once."
 	$(BIN)/pip install -q --no-compile -e . $(BUILD_OPTIONS)
 	touch $@
 
