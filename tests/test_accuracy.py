@@ -81,7 +81,8 @@ def random_case(seed, dtypes, sizes):
         heavy = rng.random((m, 1)) < rng.choice([0.1, 0.3])
         A = A * 2.0 ** (heavy * rng.integers(0, int(0.8 * digits), (m, 1)))
     A = A.astype(dtype)
-    x = normal(rng, dtype, n) / (np.linalg.norm(A, axis=0) + 1e-30) ** rng.integers(2)
+    with np.errstate(over="ignore"):  # the unknown of a column that long is simply 0
+        x = normal(rng, dtype, n) / (np.linalg.norm(A, axis=0) + 1e-30) ** rng.integers(2)
     b = A @ x
     level = rng.choice([0, 1e-12, 1e-5, 1e-2, 1, 100]) * np.median(np.abs(b))
     b, options = (b + level * normal(rng, dtype, m)).astype(dtype), {}
