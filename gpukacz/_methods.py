@@ -245,9 +245,12 @@ BY_NAME: dict[str, Method] = {
 }
 
 
+SOLVE_METHODS = ("auto", "direct", *BY_NAME)
+LSTSQ_METHODS = {"auto": None, "direct": DIRECT, "gk": COLUMN_SWEEPS}
+
+
 def least_squares_recipe(method: str) -> Recipe | None:
-    recipes = {"auto": None, "direct": DIRECT, "gk": COLUMN_SWEEPS}
-    return recipes[choice("method", method, recipes)]
+    return LSTSQ_METHODS[choice("method", method, LSTSQ_METHODS)]
 
 
 def recipe_for(method: str | Method, bounded: bool, damped: bool) -> Recipe | None:
@@ -255,7 +258,7 @@ def recipe_for(method: str | Method, bounded: bool, damped: bool) -> Recipe | No
     if isinstance(method, str):
         if method == "auto":
             return None
-        choice("method", method, ("auto", "direct", *BY_NAME))
+        choice("method", method, SOLVE_METHODS)
         if method == "direct" and damped:
             raise ValueError("damp in solve means damped row sweeps; to factor, use gpukacz.lstsq")
         if method == "direct":

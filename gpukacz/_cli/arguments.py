@@ -10,7 +10,8 @@ from typing import Any
 from .. import __version__
 from .._backends import NAMES
 from .._files import SEPARATORS, SUFFIXES, Source
-from .._methods import BY_NAME
+from .._inputs.call import NAN_POLICIES, UNCERTAINTIES
+from .._methods import LSTSQ_METHODS, SOLVE_METHODS
 from . import experiments, reports, selftest, solving
 
 _INPUT = ".npy, .npz, .mtx, .mat, HDF5, CSV or text; FILE:NAME picks a variable"
@@ -86,13 +87,13 @@ def _parser() -> argparse.ArgumentParser:
         "lstsq",
         "--nan-policy",
         default="propagate",
-        choices=("propagate", "omit", "raise"),
+        choices=NAN_POLICIES,
         help="omit skips the equations with a gap",
     )
     add(
         "lstsq",
         "--uncertainty",
-        choices=("stderr", "covariance"),
+        choices=UNCERTAINTIES,
         help="give error bars (a table's fit has them if it can)",
     )
     add(
@@ -128,14 +129,14 @@ def _parser() -> argparse.ArgumentParser:
         "lstsq",
         "--method",
         default="auto",
-        choices=("auto", "direct", "gk"),
+        choices=tuple(LSTSQ_METHODS),
         help="direct factors, and gk sweeps",
     )
     add(
         "solve",
         "--method",
         default="auto",
-        choices=("auto", "direct", *BY_NAME),
+        choices=SOLVE_METHODS,
         help="direct factors, and the others sweep",
     )
     add("solve", "--damp", type=float, default=0.0, help="sweep the damped system [A, damp I]")

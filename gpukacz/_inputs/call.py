@@ -18,6 +18,7 @@ from .arrays import to_numpy
 from .batch import Batch
 from .sparse import BatchedCSR
 
+NAN_POLICIES, UNCERTAINTIES = ("propagate", "omit", "raise"), ("stderr", "covariance")
 _RANK_ROUNDINGS = constant("kRankRoundings")
 
 
@@ -100,9 +101,9 @@ class Settings:
             self.threads = int(number("threads", self.threads, positive=True, whole=True))
         choice("backend", self.backend, ("auto", *NAMES))
         choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
-        choice("nan_policy", self.nan_policy, ("propagate", "omit", "raise"))
+        choice("nan_policy", self.nan_policy, NAN_POLICIES)
         if self.uncertainty is not None:
-            choice("uncertainty", self.uncertainty, ("stderr", "covariance"))
+            choice("uncertainty", self.uncertainty, UNCERTAINTIES)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one Progress, got {self.callback!r}")
 
