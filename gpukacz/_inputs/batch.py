@@ -94,6 +94,12 @@ def working_dtype(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
     raise TypeError(f"{dtype} data would lose digits; convert it to float64 or complex128 first")
 
 
+def with_terms(dtype: np.dtype[Any], terms: list[np.dtype[Any]]) -> np.dtype[Any]:
+    """A penalty or an equality can make the problem complex, but never changes its precision."""
+    is_complex = any(term.kind == "c" for term in terms)
+    return np.promote_types(dtype, np.complex64) if is_complex else dtype
+
+
 def matrix_sides(shape: tuple[int, ...]) -> tuple[int, int]:
     if len(shape) < 2:
         raise ValueError(
@@ -208,9 +214,7 @@ def make_batch(
     if c is not None:
         c, d = checked.constraints(c, d, n)
         arrays["c"], arrays["d"] = (c, 2), (d, 1)
-    for extra in (penalty, c, d):
-        if extra is not None and extra.dtype.kind == "c":
-            dtype = np.promote_types(dtype, np.complex64)
+    dtype = with_terms(dtype, [v.dtype for v in (penalty, c, d) if v is not None])
     for name, value in (("atols", atols), ("noise", noise)):
         if value is not None:
             arrays[name] = (checked.non_negative(_DISPLAYED[name], value), 0)

@@ -193,6 +193,11 @@ def from_tensor(tensor: Any) -> BatchedCSR:
     return BatchedCSR(values, columns, np.searchsorted(rows, np.arange(m + 1)), (m, n))
 
 
+def as_batched_csr(matrix: Any) -> BatchedCSR:
+    pattern, data = canonical(matrix)
+    return BatchedCSR(data, pattern.columns, pattern.starts, (pattern.m, pattern.n))
+
+
 def canonical(matrix: Any) -> tuple[Pattern, Array]:
     """The pattern of any sparse matrix, and its values (..., nnz). The input is not changed."""
     if is_tensor(matrix):

@@ -13,7 +13,7 @@ from .. import _engine
 from .._errors import ConvergenceError
 from .._inputs.arrays import is_traced_by_jax, unwrap
 from .._inputs.call import CORE_AXES, Arrays, Settings
-from .._inputs.sparse import BatchedCSR, canonical, is_sparse
+from .._inputs.sparse import BatchedCSR, as_batched_csr, is_sparse
 from .._result import History, Result
 from . import staged
 from .gradients import DIFFERENTIABLE, Solution, check_differentiable, gradients
@@ -37,8 +37,7 @@ def _on_host(value: Any) -> Any:
             _on_host(value.data), np.asarray(value.indices), np.asarray(value.indptr), value.shape
         )
     if is_sparse(value):
-        pattern, data = canonical(value)
-        return BatchedCSR(data, pattern.columns, pattern.starts, (pattern.m, pattern.n))
+        return as_batched_csr(value)
     return unwrap("an input", value)
 
 

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .. import _engine, _methods
 from .._inputs.arrays import is_tensor, on_device, to_numpy, unwrap, wants_gradient
-from .._inputs.batch import working_dtype
+from .._inputs.batch import with_terms, working_dtype
 from .._inputs.call import CORE_AXES, Arrays, Settings
-from .._inputs.sparse import BatchedCSR, canonical, from_tensor, is_sparse
+from .._inputs.sparse import BatchedCSR, as_batched_csr, from_tensor, is_sparse
 from .._result import Result
 from . import staged
 from .gradients import DIFFERENTIABLE, Solution, check_differentiable, gradients
@@ -77,8 +77,7 @@ def _solve_shapes(call: str, *tensors: Tensor | None) -> Any:
         if v is not None
     }
     dtype = working_dtype(*(kinds[name] for name in ("a", "b", "x0") if name in kinds))
-    if any(kinds.get(name, dtype).kind == "c" for name in ("penalty", "c", "d")):
-        dtype = np.promote_types(dtype, np.complex64)
+    dtype = with_terms(dtype, [kinds[name] for name in ("penalty", "c", "d") if name in kinds])
     dtype = np.finfo(dtype).dtype if "lo" in kinds or "hi" in kinds else dtype
     described = staged.describe(shape, arrays.a.shape[-1], dtype, settings)
     return tuple(a.new_empty(size, dtype=getattr(torch, kind.name)) for size, kind in described)
@@ -276,8 +275,7 @@ def _as_tensors(arrays: Arrays) -> tuple[list[Tensor | None], int]:
         if isinstance(matrix, Tensor):
             matrix = from_tensor(matrix)
         elif not isinstance(matrix, BatchedCSR):
-            pattern, data = canonical(matrix)
-            matrix = BatchedCSR(data, pattern.columns, pattern.starts, (pattern.m, pattern.n))
+            matrix = as_batched_csr(matrix)
         values[k], columns = matrix.data, matrix.shape[1]
         patterns += [matrix.indices, matrix.indptr]
     device = next(v.device for v in values if isinstance(v, Tensor))
