@@ -6,8 +6,8 @@
 //   spread, fold        a Value in every entry of a Span; the total of a Span's entries
 //   rank, size, sync    the threads that share the work
 //   tile_row<k>(row, j) k entries or Spans of a row, from a column where a tile begins
-//   kIsPlain            the build is only for a tall dense A, without weights, bounds, x0 or error
-//   bars meanwhile(work)     is told of each block of arithmetic, and may fetch inputs during it
+//   kIsPlain            A is tall and dense, with no weights, bounds, x0 or error bars
+//   meanwhile(work)     is told of each block of arithmetic, and may fetch inputs during it
 //   each, sum           loops over a vector, by Spans
 // Tables are padded, so that a block may reach beyond the last row and column.
 #pragma once

@@ -85,7 +85,7 @@ def _direct_kernel(job: Job) -> tuple[Any, Layout]:
     if name == "gram" and min(batch.m, batch.n) <= LANE_COLUMNS and batch.chains > 1:
         name, slots = "gram_in_lanes", _lanes(job)
     kernel = _kernel(instruction_set(), batch.dtype, "direct", name)
-    return kernel, Layout(_own_bytes(job, _NO_LAYOUT, kernel), 0, 0, slots)
+    return kernel, Layout(_own_bytes(job, _NO_LAYOUT, kernel), slots=slots)
 
 
 def _fits_in_lanes(job: Job) -> bool:
