@@ -129,7 +129,7 @@ class GramSolver {
   }
 
   // Leaves in `weights` what is still to be applied to the squared residuals.
-  INLINE void weigh_strip(bool is_first_pass, int first, int count) {
+  OUTLINE void weigh_strip(bool is_first_pass, int first, int count) {
     layout.load_weights(weights, first, count);
     if (is_first_pass)
       rows_used += L::sum_indices(
@@ -150,7 +150,7 @@ class GramSolver {
   }
 
   // The first pass: G if it is needed, the norm of b, and g for x = 0.
-  INLINE void form(bool needs_gram) {
+  OUTLINE void form(bool needs_gram) {
     if (needs_gram) factor.clear();
     L::each(0, side, [&](auto at) { plain_sums.set(L::index(at) / L::kSpan, PlainSum<Span>{}); });
     rows_used = Magnitude{} + Real(is_weighted ? 0 : height);
@@ -183,7 +183,7 @@ class GramSolver {
   }
 
   // x0 matters only where the answer is not unique. Elsewhere 0 * x0 still shows a NaN in it.
-  INLINE void start_from_x0() {
+  OUTLINE void start_from_x0() {
     layout.load(x, p.x0, 0, n);
     const Magnitude used =
         ((damp == 0) & !b_is_zero) ? Magnitude{} + Real(bool(wide)) : Magnitude{};
@@ -192,7 +192,7 @@ class GramSolver {
     x_norm = root(squares(x, n));
   }
 
-  INLINE void factorise(bool same_matrix) {
+  OUTLINE void factorise(bool same_matrix) {
     if (keeps_gram()) {
       const Array from = same_matrix ? undamped_gram : factor.upper.start;
       const Array to = same_matrix ? factor.upper.start : undamped_gram;
@@ -241,7 +241,7 @@ class GramSolver {
 
   // One pass over B: the norms of x and of its residual, and g. Whichever of its two products gives
   // the residual has the better sums.
-  INLINE void measure(bool quick) {
+  OUTLINE void measure(bool quick) {
     const Array v = wide ? step : x;
     const Magnitude partial = reach(v);
     size = partial + (!wide ? b_norm : root(squares(x, n)));
@@ -367,7 +367,7 @@ class GramSolver {
   }
 
   // s^2 G^-1, which is W^H W times the variance of a row of unit weight. A is tall.
-  INLINE void report_uncertainty(Mask ends) const {
+  OUTLINE void report_uncertainty(Mask ends) const {
     const Magnitude spare_rows = rows_used - Real(int(side));
     const Magnitude s =
         spare_rows > 0 ? r_norm / root(spare_rows) : Magnitude{} + Real(not_a_number());
