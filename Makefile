@@ -24,8 +24,7 @@ test-slow: $(VENV)/built $(VENV)/with-test
 
 # clang-tidy is here to notice code that GCC accepts and Clang does not. The last line checks that
 # each header includes what it uses.
-ONE_BUILD := -std=c++17 -Ikernels -DKZ_ENTRY=entry -DKZ_REAL=double -DKZ_DOUBLE=1 -DKZ_COMPLEX=0 \
-  -DKZ_STORAGE=DenseRows
+ONE_BUILD := -std=c++17 -Ikernels -DKZ_ENTRY=entry -DKZ_REAL=double -DKZ_DOUBLE=1 -DKZ_COMPLEX=0
 PORTABLE := $(addprefix kernels/,base storage sweeps direct cpu)
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,5 @@
-// All the sweeps for one instruction set, scalar type and storage format. CMakeLists.txt compiles
-// this file once for each, naming the result KZ_ENTRY, and lists the methods' headers for it.
+// All the sweeps for one instruction set and scalar type. CMakeLists.txt compiles this file
+// once for each, naming the result KZ_ENTRY, and lists the methods' headers for it.
 #include "cpu/entry.h"
 #include "cpu/standard.h"
 
@@ -23,7 +23,7 @@ class SideBySide : public TargetsInLanes {
   void started(int count, Account& account) const {
     forget_targets();
 #if !KZ_COMPLEX
-    if constexpr (!Rows::kIsSparse && std::is_same_v<Chain, GkInLanes::Chain>) {
+    if constexpr (std::is_same_v<Chain, GkInLanes::Chain>) {
       Arena arena = rest_;
       if (p_.own_matrices) GkInLanes(p_, arena, worker_, account).run(count);
       if (!p_.workspace) p_.queue->workspace_bytes = arena.used;

@@ -97,8 +97,7 @@ struct LaneJobs {
 
 class TargetsInLanes {
  public:
-  // With fewer chains than kFewest on one pass, each is faster alone.
-  static constexpr int kSlots = kLanes, kFewest = kLanes / (Rows::kIsSparse ? 4 : 2) + 1;
+  static constexpr int kSlots = kLanes;
   static constexpr bool kMeasures = true;
 
   TargetsInLanes(const Params& p, char* worker, Arena& arena) : p_(p), worker_(worker) {
@@ -106,6 +105,8 @@ class TargetsInLanes {
       *vector = arena.take<Lanes>(p.own_matrices ? 0 : larger(p.m, p.n));
   }
 
+  // With fewer chains than this on one pass, each is faster alone.
+  INLINE int fewest() const { return kLanes / (p_.a.starts ? 4 : 2) + 1; }
   INLINE System system(int l) const { return system_in_slot(p_, worker_, l); }
   INLINE Tally tally(int l) const { return {tally_.misfit[l], tally_.gain[l]}; }
   INLINE double squares(int l) const { return squares_[l]; }
@@ -113,14 +114,14 @@ class TargetsInLanes {
   template <class Chain>
   void project(unsigned members, const Span& span) {
     const LaneJobs<Projection> group(members, [&](int l) { return Chain{system(l)}.projection(); });
-    project(Chain{system(lowest_bit(members))}.rows(), span, group);
+    Chain{system(lowest_bit(members))}.rows().in_format([&](const auto& rows) { project(rows, span, group); });
   }
 
   template <class Chain>
   void measure(unsigned members) {
     const LaneJobs<Measurement> group(members,
                                       [&](int l) { return Chain{system(l)}.measurement(); });
-    measure(Chain{system(lowest_bit(members))}.rows(), group);
+    Chain{system(lowest_bit(members))}.rows().in_format([&](const auto& rows) { measure(rows, group); });
   }
 
  protected:
@@ -132,7 +133,7 @@ class TargetsInLanes {
  private:
   // b does not change, so it is interleaved again only when the group does.
   template <class Job>
-  void gather_targets(const LaneJobs<Job>& group, int length) {
+  OUTLINE void gather_targets(const LaneJobs<Job>& group, int length) {
     const Scalar* from[kLanes];
     bool same = true;
     for (int l = 0; l < kLanes; ++l) {
@@ -145,7 +146,8 @@ class TargetsInLanes {
     if (!same) interleave_vectors(targets_, from, 0, length);
   }
 
-  OUTLINE void project(const Rows& rows, const Span& span, const LaneJobs<Projection>& group) {
+  template <class Format>
+  OUTLINE void project(const Format& rows, const Span& span, const LaneJobs<Projection>& group) {
     took(kTargetsInLanesPath);
     const Projection& first = group.jobs[0];
     const bool clips = first.lo.data, limits = first.least.data, damped = first.slack.data;
@@ -172,17 +174,17 @@ class TargetsInLanes {
       if (damped) slack_[i] = slack_[i] + damp * length;
       return length;
     };
-    if constexpr (!Rows::kIsSparse)
+    if constexpr (!Format::kIsSparse)
       if (!clips) step_in_blocks(rows, span, step_length);
-    if (Rows::kIsSparse || clips) step_singly(rows, span, clips, step_length);
+    if (Format::kIsSparse || clips) step_singly(rows, span, clips, step_length);
     group.scatter(x, rows.n, &Projection::x);
     group.scatter(slack_, rows.m, &Projection::slack);
     group.scatter(out_, rows.m, &Projection::lengths);
     tally_ = tally;
   }
 
-  template <class F>
-  INLINE void step_singly(const Rows& rows, const Span& span, bool clips, F step_length) {
+  template <class Format, class F>
+  INLINE void step_singly(const Format& rows, const Span& span, bool clips, F step_length) {
     Lanes *const x = x_, *const lower = lower_, *const upper = upper_;
     // Bounds are mostly the same for every column, and then need not crowd x out of the cache.
     auto varies = [&](Lanes* v) { return std::memcmp(v, v + 1, (rows.n - 1) * sizeof *v); };
@@ -208,7 +210,7 @@ class TargetsInLanes {
   // One pass over x finishes a block of dense steps and takes the dots of the next. Each dot is
   // then corrected for the earlier steps of its block, so the iterates stay the same.
   template <class F>
-  INLINE void step_in_blocks(const Rows& rows, const Span& span, F step_length) {
+  INLINE void step_in_blocks(const DenseRows& rows, const Span& span, F step_length) {
     constexpr int kRows = KZ_COMPLEX && kPackBytes < 64 ? 2 : 4;  // as many as the registers hold
     Lanes* const x = x_;
     const int n = rows.n;
@@ -248,7 +250,8 @@ class TargetsInLanes {
     }
   }
 
-  OUTLINE void measure(const Rows& rows, const LaneJobs<Measurement>& group) {
+  template <class Format>
+  OUTLINE void measure(const Format& rows, const LaneJobs<Measurement>& group) {
     const Lanes* const x = x_;
     gather_targets(group, rows.m);
     group.gather(x_, rows.n, &Measurement::x);

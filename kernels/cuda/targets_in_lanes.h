@@ -23,11 +23,12 @@ class TargetsInLanes {
   };
 
  public:
-  static constexpr int kSlots = kChainsInSector, kFewest = 2;
+  static constexpr int kSlots = kChainsInSector;
   static constexpr bool kMeasures = false;
 
   INLINE TargetsInLanes(const Params& p, char* on_chip) : p_(p), on_chip_(on_chip) {}
 
+  static INLINE int fewest() { return 2; }
   INLINE System system(int l) const {
     return {p_, worker_memory, slot_memory[l], on_chip_ + l * kScalarBytes};
   }

@@ -63,6 +63,11 @@ struct WarpRows : DenseRows {
   template <class T>
   using Held = Registers<T>;
 
+  template <class F>
+  INLINE auto in_format(F f) const {
+    return f(*this);
+  }
+
   template <class T>
   INLINE Held<T> hold(Vector<T> v) const {
     Registers<T> registers{{}, v.data, n};

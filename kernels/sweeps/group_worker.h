@@ -78,7 +78,7 @@ class GroupWorker {
     auto each_member = [&](auto f) {
       ROLLED for (unsigned left = members; left; left &= left - 1) f(lowest_bit(left));
     };
-    const bool together = count_bits(members) >= Shared::kFewest && lead.rows().scale == 1;
+    const bool together = count_bits(members) >= shared_.fewest() && lead.rows().scale == 1;
     if (together && lead.request() == Request::kSteps) {
       const Span span = lead.span();
       each_member(

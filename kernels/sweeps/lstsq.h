@@ -163,7 +163,7 @@ struct LstsqChain {
     finish(state().sweeps >= system.p.max_sweeps ? kMaxSweeps : kStopped);
   }
 
-  INLINE void ask_for_check(int reasons) const {
+  OUTLINE void ask_for_check(int reasons) const {
     system.round_to_output();
     state().reasons = reasons;
     state().pass = kResidual;
@@ -178,7 +178,7 @@ struct LstsqChain {
 
   // --- kColumns
 
-  INLINE void open_columns(bool solved_by_rows) const {
+  OUTLINE void open_columns(bool solved_by_rows) const {
     State& s = state();
     s.phase = kColumns;
     s.solved_by_rows = solved_by_rows;
@@ -189,7 +189,7 @@ struct LstsqChain {
     ask_for_check(kJudge | kWantsRestart);
   }
 
-  INLINE void restart_columns() const {
+  OUTLINE void restart_columns() const {
     State& s = state();
     const Columns c = columns();
     c.adopt_x();
@@ -236,7 +236,7 @@ struct LstsqChain {
     ask_for_check(reasons);
   }
 
-  INLINE void judge(double optimality) const {
+  OUTLINE void judge(double optimality) const {
     const Params& p = system.p;
     State& s = state();
     const double objective = s.objective;
@@ -274,7 +274,7 @@ struct LstsqChain {
 
   // --- kProbe and kNullSpace
 
-  INLINE double distance_from_start() const {
+  OUTLINE double distance_from_start() const {
     const Vector<Scalar> x = system.x(), start = columns().work.start;
     return root(Team::sum(system.n(), [&](auto at) { return wide_abs2(x(at) - start(at)); }));
   }
@@ -283,7 +283,7 @@ struct LstsqChain {
   }
 
   // For an x that has converged, and is also in `best`.
-  INLINE void seek_least_norm() const {
+  OUTLINE void seek_least_norm() const {
     State& s = state();
     const Columns c = columns();
     // Damping makes the answer unique, but the gradient test is blind to a light penalty.

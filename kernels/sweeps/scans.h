@@ -27,14 +27,16 @@ struct Weighing {
 // one thread. Returns the sum of what that returns.
 template <class Place, class Term, class Finish>
 INLINE auto sum_over_rows(const Rows& rows, int count, Place place, Term term, Finish finish) {
-  decltype(finish(0, rows.row<RowGroup>(0).sum(term))) total{};
-  ROLLED for (int first = 0; first < count; first += RowGroup::count()) {
-    const int k = first + RowGroup::index(), i = place(smaller(k, count - 1));
-    const auto sum = rows.row<RowGroup>(i).sum(term);
-    if (RowGroup::rank() == 0 && k < count) total = total + finish(i, sum);
-  }
-  Team::sync();
-  return Team::total(total);
+  return rows.in_format([&](const auto& stored) {
+    decltype(finish(0, stored.template row<RowGroup>(0).sum(term))) total{};
+    ROLLED for (int first = 0; first < count; first += RowGroup::count()) {
+      const int k = first + RowGroup::index(), i = place(smaller(k, count - 1));
+      const auto sum = stored.template row<RowGroup>(i).sum(term);
+      if (RowGroup::rank() == 0 && k < count) total = total + finish(i, sum);
+    }
+    Team::sync();
+    return Team::total(total);
+  });
 }
 
 // Given row i's precise sum a . x. Returns the square of its residual.
@@ -71,6 +73,6 @@ OUTLINE double weigh(const Rows& rows, Piece piece, const Weighing& job, double 
 OUTLINE double largest_entry(const Rows& rows, int count) {
   return sum_over_rows(
              rows, count, [](int k) { return k; }, [](auto, auto a) { return peak(a); },
-             [](int, auto largest) { return largest; })
+             [](int, auto largest) { return Peak<double>{largest.value}; })
       .value;
 }

@@ -157,7 +157,7 @@ struct System {
   OUTLINE void align_rows() const {
 #ifndef KZ_GPU
     if (!p.copy_at) return;
-    const Rows given = rows();
+    const DenseRows given = rows().dense();
     for (int i = 0; i < m(); ++i) {
       const Vector<Scalar> to{matrix_copy() + i * padded(n())};
       Team::each(n(), [&](auto at) { to.set(at, given.row(i).values(at)); });

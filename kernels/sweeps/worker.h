@@ -60,7 +60,7 @@ INLINE void charge_steps(const Chain& chain, int count, Account& account) {
 
 // One span of steps, or one piece of a scan.
 template <class Chain>
-INLINE void serve_request(const Chain& chain, Account& account) {
+OUTLINE void serve_request(const Chain& chain, Account& account) {
   const Request request = chain.request();
   if (request == Request::kSteps) {
     const Span span = chain.span();

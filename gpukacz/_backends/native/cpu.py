@@ -100,8 +100,7 @@ def _fits_in_lanes(job: Job) -> bool:
 def _sweeps_kernel(job: Job) -> tuple[Any, Layout]:
     """Chains with one order of rows run side by side, if their matrices are small or the same."""
     batch, lanes = job.batch, _lanes(job)
-    build = "dense" if batch.pattern is None else "csr"
-    kernel = _kernel(instruction_set(), batch.dtype, build, job.recipe.kernel)
+    kernel = _kernel(instruction_set(), batch.dtype, "sweeps", job.recipe.kernel)
     if job.shares_row_order and batch.chains > lanes // (2 if batch.pattern is None else 4):
         own_matrices = _fits_in_lanes(job)
         if own_matrices or batch.operands["a"].count == 1:

@@ -119,9 +119,9 @@ class GkInLanes {
   INLINE bool ends_at_check(int l, i64 steps, Real expected) {
     const Chain own = chain(l);
     own.system.state().steps = steps;
-    if (!own.check_is_due(expected)) return false;
+    if (!own.checks().check_is_due(expected)) return false;
     extract(own.system.x(), v_, l);
-    own.ask_for(kJudge);
+    own.checks().ask_for(kJudge);
     serve_checks(own);
     if (own.system.idle()) active_ &= ~(1u << l);
     return own.system.idle();

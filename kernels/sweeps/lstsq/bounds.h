@@ -85,7 +85,9 @@ struct Bounds {
     ROLLED for (int j = 0; j < n; ++j) {
       Real excess = x(z, j) - inside(x(z, j), j);
       if (excess == 0) continue;
-      columns.row(j).each([&](auto at, auto a) { repair.add(at, excess * a); });
+      columns.in_format([&](const auto& stored) {
+        stored.row(j).each([&](auto at, auto a) { repair.add(at, excess * a); });
+      });
       if (c.system.damped() && Team::rank() == 0) c.damping(repair).set(j, scalar(c.damp * excess));
     }
     Team::sync();

@@ -87,7 +87,7 @@ struct Columns {
     Team::sync();
   }
 
-  INLINE void gather_x() const {
+  OUTLINE void gather_x() const {
     Team::each(system.n(),
                [&](auto at) { system.x().set(at, work.base(at) + change(work.z)(at)); });
     system.clip(system.x());

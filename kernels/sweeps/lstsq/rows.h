@@ -41,7 +41,7 @@ struct RowSweeps {
     return search().redirect(plain_projection(), c.system.residuals());
   }
 
-  INLINE Progress end_segment(const Segment& segment) const {
+  OUTLINE Progress end_segment(const Segment& segment) const {
     const Params& p = c.system.p;
     const int m = c.system.m(), n = c.system.n();
     const Search own = search();

@@ -31,12 +31,14 @@ struct Greedy : Method {
             return Best{wide_abs2(target(i) - sums.first) * reciprocal(usable(sums.second)), i};
           });
       const int i = int(farthest.index);
-      const auto row = rows.row(i);
-      const auto sums = row.sum([&](auto at, auto a) { return pair(a * x(at), abs2(a)); });
-      const Scalar length =
-          projection_length(target(i) - sums.first, sums.second, 1, tally,
-                            [&](Scalar t) { return farthest.score > 0 ? t : Scalar{}; });
-      row.each([&](auto at, auto a) { x.add(at, length * conjugate(a)); });
+      rows.in_format([&](const auto& stored) {
+        const auto row = stored.row(i);
+        const auto sums = row.sum([&](auto at, auto a) { return pair(a * x(at), abs2(a)); });
+        const Scalar length =
+            projection_length(target(i) - sums.first, sums.second, 1, tally,
+                              [&](Scalar t) { return farthest.score > 0 ? t : Scalar{}; });
+        row.each([&](auto at, auto a) { x.add(at, length * conjugate(a)); });
+      });
       Team::sync();
     }
     // The largest of a sample is larger than a typical residual by about this much.
