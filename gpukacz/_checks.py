@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 CGROUP = Path("/sys/fs/cgroup")
+ALWAYS_FITS = 1 << 24  # bytes; asking for the limit would slow a small call down
 
 
 def number(
@@ -87,7 +88,7 @@ def in_units(size: float) -> str:
 
 
 def fits_in_memory(what: str, size: int, advice: str) -> None:
-    if size > 1 << 24 and size > (limit := memory_limit()):
+    if size > ALWAYS_FITS and size > (limit := memory_limit()):
         raise MemoryError(
             f"{what} needs {size:,} bytes ({in_units(size)}), and this process can have at most "
             f"{in_units(limit)}; {advice}"

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ._checks import fits_in_memory
+from ._checks import ALWAYS_FITS, fits_in_memory
 from ._headers import constant
 from ._inputs.arrays import Array, Home, converted, module_of, on_device
 from ._job import Job
@@ -17,15 +18,17 @@ from ._result import History, Result
 DENSE_CURVE_POINTS = constant("kDenseCurvePoints")
 HANDED_ON = -1  # a status that never reaches the caller: a later stage takes the chain
 PER_CHAIN = {
-    "status": np.int32,
-    "residual": np.float64,
-    "sweeps": np.float64,
-    "steps": np.int64,
-    "rank": np.int32,
-    "condition": np.float64,
+    "status": np.dtype(np.int32),
+    "residual": np.dtype(np.float64),
+    "sweeps": np.dtype(np.float64),
+    "steps": np.dtype(np.int64),
+    "rank": np.dtype(np.int32),
+    "condition": np.dtype(np.float64),
 }
-_RESULT_NAMES = {"standard_errors": "stderr"}
 _UNCERTAINTY = ("standard_errors", "covariance")
+_LAST_FIELDS = ("rank", "condition", *_UNCERTAINTY, "damp")  # of a Result
+_TRUTHS = (np.False_, np.True_)  # a comparison of NumPy scalars takes several microseconds
+_first = operator.itemgetter(0)
 
 
 def curve_capacity(job: Job) -> int:
@@ -44,11 +47,12 @@ def bytes_per_chain(job: Job) -> int:
 
 
 def check_size(job: Job) -> None:
-    advice = "solve fewer systems in a call"
-    if job.history:
-        advice += "; with history=True, lower max_sweeps or raise check_every"
     chains = job.batch.chains
-    fits_in_memory(f"the result for {chains:,} chains", chains * bytes_per_chain(job), advice)
+    if (size := chains * bytes_per_chain(job)) > ALWAYS_FITS:
+        advice = "solve fewer systems in a call"
+        if job.history:
+            advice += "; with history=True, lower max_sweeps or raise check_every"
+        fits_in_memory(f"the result for {chains:,} chains", size, advice)
 
 
 class Outputs:
@@ -59,9 +63,10 @@ class Outputs:
 
     @classmethod
     def empty(cls, job: Job, chains: int, xp: Any) -> Outputs:
-        arrays = {name: xp.empty(chains, dtype) for name, dtype in PER_CHAIN.items()}
-        arrays["steps"] = xp.zeros(chains, "int64")  # the direct route leaves it so
-        arrays["x"] = xp.empty((chains, job.batch.n), job.batch.dtype)
+        # The direct route takes no steps, and leaves their count alone.
+        arrays = {"x": xp.empty((chains, job.batch.n), job.batch.dtype)}
+        for name, dtype in PER_CHAIN.items():
+            arrays[name] = (xp.zeros if name == "steps" else xp.empty)(chains, dtype)
         if job.uncertainty:
             n, dtype = job.batch.n, job.batch.dtype
             arrays["standard_errors"] = xp.full((chains, n), np.nan, np.finfo(dtype).dtype)
@@ -125,24 +130,24 @@ class Outputs:
                 own[start:stop] = _moved(converted(values, own.dtype), own)
 
     def result(self, job: Job, method: str, backend: str, home: Home) -> Result:
-        arrays, shape, wrap = self.arrays, job.batch.shape, home.wrap
+        arrays, shape = self.arrays, job.batch.shape
 
-        is_one = not shape and home.library == "numpy"
+        def reshaped(array: Array) -> Any:
+            return home.wrap(array.reshape(shape + array.shape[1:]))
 
-        def shaped(array: Array) -> Any:
-            return array[0] if is_one else wrap(array.reshape(shape + array.shape[1:]))
-
-        fields = {
-            _RESULT_NAMES.get(name, name): shaped(array)
-            for name, array in arrays.items()
-            if "curve" not in name
-        }
+        shaped = _first if not shape and home.library == "numpy" else reshaped
+        status = shaped(arrays["status"])
         return Result(
-            converged=shaped(arrays["status"] == 0),
-            method=method,
-            backend=backend,
-            history=self._history(shaped) if job.history else None,
-            **fields,
+            shaped(arrays["x"]),
+            status,
+            _TRUTHS[not status] if shaped is _first else shaped(arrays["status"] == 0),
+            shaped(arrays["residual"]),
+            shaped(arrays["sweeps"]),
+            shaped(arrays["steps"]),
+            method,
+            backend,
+            self._history(shaped) if job.history else None,
+            *[shaped(arrays[name]) if name in arrays else None for name in _LAST_FIELDS],
         )
 
     def _history(self, shaped: Callable[[Array], Any]) -> History:

@@ -13,6 +13,7 @@ import numpy as np
 
 Array = Any
 PLAIN = frozenset((np.ndarray, list, int, float, type(None)))
+_NO_CONTEXT = contextlib.nullcontext()
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
 
@@ -186,7 +187,7 @@ class Home(NamedTuple):
     def entered(self) -> contextlib.AbstractContextManager[None]:
         """Make the caller's device and stream current."""
         if self.device is None:
-            return contextlib.nullcontext()
+            return _NO_CONTEXT
         from .._gpu import on_callers_stream
 
         return on_callers_stream(self.library, self.device)
@@ -212,6 +213,9 @@ class Home(NamedTuple):
         return array
 
 
+_NUMPY = Home()
+
+
 def _home(value: Any) -> Home:
     if is_tensor(value):
         return Home("torch", value.device.index if value.is_cuda else None)
@@ -226,7 +230,7 @@ def _home(value: Any) -> Home:
 def home_of(names: tuple[str, ...], inputs: tuple[Any, ...]) -> Home:
     """The first input that is on a GPU decides; failing that, the first that is not NumPy's."""
     if PLAIN.issuperset(map(type, inputs)):
-        return Home()
+        return _NUMPY
     homes = {name: _home(value) for name, value in zip(names, inputs, strict=True)}
     devices = {name: home.device for name, home in homes.items() if home.device is not None}
     if len(set(devices.values())) > 1:

@@ -84,6 +84,8 @@ class Batch:
 
 
 def working_dtype(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
+    if dtypes.count(dtype := dtypes[0]) == len(dtypes) and dtype in _KEPT:
+        return dtype
     dtype = np.result_type(*dtypes)
     if dtype in _KEPT:
         return dtype
@@ -136,6 +138,7 @@ _DISPLAYED = {
     "noise": "the noise level",
 }
 _OWN_TYPES = {"seed": checked.SEED, "damp": _DOUBLE, "atols": _DOUBLE, "noise": _DOUBLE}
+_DEFAULT_SEED = Operand(checked.seeds(0), 0, checked.SEED)
 
 
 def _matrix(a: Any) -> tuple[Array, Pattern | None, Array | None]:
@@ -186,7 +189,9 @@ def make_batch(
     b, mask = unwrap_masked("b", b)
     check_last_axis("b", b.shape, m, "rows")
     # Each with the number of its last axes that are not the batch's.
-    arrays = {"a": (a, 2 if pattern is None else 1), "b": (b, 1), "seed": (checked.seeds(seed), 0)}
+    arrays = {"a": (a, 2 if pattern is None else 1), "b": (b, 1)}
+    if type(seed) is not int or seed:
+        arrays["seed"] = checked.seeds(seed), 0
     if masked_rows is not None:
         arrays["mask of A"] = masked_rows, 1
     if mask is not None:
@@ -196,7 +201,7 @@ def make_batch(
     if x0 is not None:
         arrays["x0"] = (x0 := unwrap("x0", x0), 1)
         check_last_axis("x0", x0.shape, n, "columns")
-    dtype = working_dtype(a.dtype, b.dtype, *[] if x0 is None else [x0.dtype])
+    dtype = working_dtype(a.dtype, b.dtype, (b if x0 is None else x0).dtype)
 
     penalty_pattern = None
     if weights is not None:
@@ -214,7 +219,8 @@ def make_batch(
     if c is not None:
         c, d = checked.constraints(c, d, n)
         arrays["c"], arrays["d"] = (c, 2), (d, 1)
-    dtype = with_terms(dtype, [v.dtype for v in (penalty, c, d) if v is not None])
+    if penalty is not None or c is not None:
+        dtype = with_terms(dtype, [v.dtype for v in (penalty, c, d) if v is not None])
     for name, value in (("atols", atols), ("noise", noise)):
         if value is not None:
             arrays[name] = (checked.non_negative(_DISPLAYED[name], value), 0)
@@ -224,16 +230,12 @@ def make_batch(
             (checked.bound(1, hi, n, dtype), 1),
         )
 
-    shape = broadcast(
-        {
-            _DISPLAYED.get(name, name): v.shape[: v.ndim - core]
-            for name, (v, core) in arrays.items()
-            if v.ndim > core
-        }
-    )
+    operands, leading = {"seed": _DEFAULT_SEED}, {}
+    for name, (values, core) in arrays.items():
+        operands[name] = Operand(values, core, _OWN_TYPES.get(name, dtype))
+        if values.ndim > core:
+            leading[_DISPLAYED.get(name, name)] = values.shape[: values.ndim - core]
+    shape = broadcast(leading) if leading else ()
     if "lo" in arrays and (distinct(arrays["lo"][0]) > distinct(arrays["hi"][0])).any():
         raise ValueError("bounds must have lo <= hi everywhere")
-    operands = {
-        name: Operand(v, core, _OWN_TYPES.get(name, dtype)) for name, (v, core) in arrays.items()
-    }
     return Batch(shape, m, n, dtype, operands, pattern, penalty_pattern=penalty_pattern)

@@ -19,6 +19,7 @@ from .batch import Batch
 from .sparse import BatchedCSR
 
 NAN_POLICIES, UNCERTAINTIES = ("propagate", "omit", "raise"), ("stderr", "covariance")
+_BACKENDS = ("auto", *NAMES)
 _RANK_ROUNDINGS = constant("kRankRoundings")
 
 
@@ -99,7 +100,7 @@ class Settings:
             self.check_every = number("check_every", self.check_every, positive=True)
         if self.threads is not None:
             self.threads = int(number("threads", self.threads, positive=True, whole=True))
-        choice("backend", self.backend, ("auto", *NAMES))
+        choice("backend", self.backend, _BACKENDS)
         choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
         choice("nan_policy", self.nan_policy, NAN_POLICIES)
         if self.uncertainty is not None:

@@ -28,14 +28,18 @@ class Operand:
     __slots__ = ("array", "core", "count", "dtype", "flat", "own")
 
     def __init__(self, array: Array, core_ndim: int, dtype: np.dtype[Any]) -> None:
-        own_ndim = array.ndim - core_ndim
-        if own_ndim and 0 in array.strides[:own_ndim]:  # the caller broadcast it already
+        self.own: tuple[int, ...]
+        self.core: tuple[int, ...]
+        self.dtype, own_ndim = dtype, array.ndim - core_ndim
+        if not own_ndim:
+            self.array, self.flat = array, array[None]
+            self.own, self.core, self.count = (), array.shape, 1
+            return
+        if 0 in array.strides[:own_ndim]:  # the caller broadcast it already
             keep = (slice(None) if step else slice(1) for step in array.strides[:own_ndim])
             array = array[tuple(keep)]
         self.array = array
-        self.dtype = dtype
-        self.own: tuple[int, ...] = array.shape[:own_ndim]
-        self.core: tuple[int, ...] = array.shape[own_ndim:]
+        self.own, self.core = array.shape[:own_ndim], array.shape[own_ndim:]
         self.count = math.prod(self.own)
         self.flat = array.reshape(self.count, *self.core) if self._merges() else None
 
@@ -82,12 +86,12 @@ def is_readable(values: Array, dtype: np.dtype[Any]) -> bool:
     """Whether a kernel can read the array in place: right type, aligned, unit-stride rows."""
     if values.dtype != dtype:
         return False
-    size, strides = dtype.itemsize, values.strides
     if isinstance(values, np.ndarray):
-        if not values.flags.aligned:
+        if not (flags := values.flags).aligned:
             return False
-        if values.flags.c_contiguous:
+        if flags.c_contiguous:
             return True
+    size, strides = dtype.itemsize, values.strides
     rows_are_dense = values.ndim < 2 or values.shape[-1] < 2 or strides[-1] == size
     return rows_are_dense and all(step % size == 0 for step in strides)
 

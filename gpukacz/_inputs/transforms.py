@@ -129,10 +129,11 @@ def _joined(parts: list[Operand], dtype: np.dtype[Any]) -> Operand:
 
 def stacked(batch: Batch, wants_real_rows: bool) -> Batch:
     """With the penalty and constraints as rows. Bounds on complex data need `wants_real_rows`."""
-    operands, dtype = dict(batch.operands), batch.dtype
+    operands, dtype = batch.operands, batch.dtype
     splits = wants_real_rows and dtype.kind == "c" and "lo" in operands
     if not splits and "penalty" not in operands and "c" not in operands:
         return batch
+    operands = dict(operands)
     blocks = [Block(operands["a"], batch.pattern, operands["b"], operands.get("weights"))]
     if "penalty" in operands and "damp" in operands:
         blocks.append(_penalty_block(batch))

@@ -41,7 +41,7 @@ def describe(
     sides = n * bool(settings.uncertainty), n * (settings.uncertainty == "covariance")
     return [
         ((*shape, n), dtype),
-        *((shape, np.dtype(kind)) for kind in PER_CHAIN.values()),
+        *((shape, kind) for kind in PER_CHAIN.values()),
         ((*shape, sides[0]), np.finfo(dtype).dtype),
         ((*shape, sides[1], sides[1]), dtype),
         ((*shape, int(bool(settings.chooses_damp))), np.dtype(float)),

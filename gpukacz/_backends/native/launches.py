@@ -43,26 +43,22 @@ class Stager:
                 self.shared[f"{name}.columns"] = Items(move(part.columns, part.columns.dtype))
 
     def stage(self, start: int, stop: int) -> dict[str, Items]:
-        batch = self.job.batch
-        inputs = dict(self.shared)
+        job, batch, move = self.job, self.job.batch, self.move
+        inputs, flips = self.shared.copy(), needs_adjoint(job)
         for name, operand in batch.operands.items():
-            if name in inputs or (name == "seed" and self.job.recipe.is_direct):
+            if name in inputs or (name == "seed" and job.recipe.is_direct):
                 continue
-            values, index = batch.take(
-                name,
-                start,
-                stop,
-                batch.chosen is not None and not self.copied(name) and not needs_adjoint(self.job),
-            )
-            if index is not None:
-                index = self.move(index, index.dtype)
-            fresh = {name: Items(self.move(values, operand.dtype), index)}
-            if name == "a" and needs_adjoint(self.job):
-                flipped = adjoint_values(values, batch.pattern)
-                fresh["adjoint"] = Items(self.move(flipped, operand.dtype), index)
-            inputs.update(fresh)
-            if operand.count == 1:
-                self.shared.update(fresh)
+            kept = self.shared if operand.count == 1 else inputs
+            if operand.count == 1 and operand.flat is not None:
+                values, index = operand.flat, None
+            else:
+                in_place = batch.chosen is not None and not (flips or self.copied(name))
+                values, index = batch.take(name, start, stop, in_place)
+                index = None if index is None else move(index, index.dtype)
+            inputs[name] = kept[name] = Items(move(values, operand.dtype), index)
+            if flips and name == "a":
+                flipped = move(adjoint_values(values, batch.pattern), operand.dtype)
+                inputs["adjoint"] = kept["adjoint"] = Items(flipped, index)
         return inputs
 
 
