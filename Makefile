@@ -55,9 +55,12 @@ bench-cuda%: $(VENV)/built $(VENV)/with-bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# The dependencies install while the build sets itself up, which leaves a core idle.
+DEPENDENCIES := $(shell sed -n 's/^dependencies = \[\(.*\)\]/\1/p' pyproject.toml | tr -d ,)
 $(VENV)/built: $(BUILD_INPUTS) | $(BIN)/python
-	@echo "Compiling the CPU kernels. This takes a minute or two, once."
-	$(BIN)/pip install -q --no-compile -e . $(BUILD_OPTIONS)
+	@echo "Compiling the CPU kernels. This takes about a minute, once."
+	$(BIN)/pip install -q --no-compile $(DEPENDENCIES) & \
+	  $(BIN)/pip install -q --no-compile --no-deps -e . $(BUILD_OPTIONS) && wait $$!
 	touch $@
 
 # Byte-compiling all of PyTorch and JAX would take longer than the tests gain from it.
