@@ -54,17 +54,21 @@ INLINE Pack spread(Pack v) {
 // arithmetic. With the four rows' Gram matrix, all four dots can be taken at the same x and
 // corrected afterwards, so one reduction serves four steps and the iterates stay the same.
 template <bool kLimited>
-OUTLINE Tally project_blocked(const DenseRows& rows, const Span& span, const Projection& job) {
+OUTLINE Tally project_blocked(const DenseRows& given, const Span& span, const Projection& job) {
   constexpr int kAhead = 16;
+  const DenseRows rows = given;
   const int n = rows.n;
   const Vector<Real> x = job.x;
+  const Target target = job.target;
   const Pack zero{}, place = load_four(std::array<Real, 4>{0, 1, 2, 3}.data());
   const i64 row_bytes = n * i64(sizeof(Real));
   const Real relax = job.relax, penalty = job.damp * job.damp;
   const bool cold = row_bytes * rows.m > (1 << 16);
   Lookahead next_matrix;
-  // Asking for whole long rows at once would only fill the queues; they come a line at a time.
-  const bool long_rows = row_bytes > 512, streams = long_rows && row_bytes * rows.m > (1 << 21);
+  // Asking for whole long rows at once would only fill the queues; they come a line at a time,
+  // unless they would push x and this block out of the first cache.
+  const bool long_rows = row_bytes > 512, fits_twice = row_bytes <= 2048;
+  const bool streams = long_rows && row_bytes * rows.m > (fits_twice ? 1 << 15 : 1 << 21);
 
   Input<Real> p0{rows.values}, p1 = p0, p2 = p0, p3 = p0;
   Pack t0{}, t1{}, t2{}, t3{};  // the step lengths that are still to be applied along p0..p3
@@ -76,15 +80,17 @@ OUTLINE Tally project_blocked(const DenseRows& rows, const Span& span, const Pro
     const int count = smaller(kBatch, span.count - done);
     const int drawn = cold ? smaller(kBatch + kAhead, span.count - done) : count;
     draw_rows(span.order, span.first + done, drawn, index);
-    if (cold && done == 0)
+    if (cold && !streams && done == 0)
       for (int k = 0; k < smaller(kAhead, drawn); ++k) rows.prefetch(index[k]);
     // A last block that is short repeats a row with its step switched off.
     for (int k = count; k % 4; ++k) index[k] = index[k - 1];
-    for (int k = 0; k < (count + 3) / 4 * 4; ++k) {
-      targets[k] = job.target(index[k]);
-      if (job.slack.data) targets[k] -= job.damp * job.slack(index[k]);
-      if (kLimited) least[k] = job.least(index[k]), most[k] = job.most(index[k]);
+    const int whole = (count + 3) / 4 * 4;
+    for (int k = 0; k < whole; k += 4) {
+      UNROLL for (int j = k; j < k + 4; ++j) targets[j] = target(index[j]);
     }
+    for (int k = 0; k < whole && job.slack.data; ++k) targets[k] -= job.damp * job.slack(index[k]);
+    for (int k = 0; k < whole && kLimited; ++k)
+      least[k] = job.least(index[k]), most[k] = job.most(index[k]);
 
     for (int k = 0; k < count; k += 4) {
       const Real* coming[4] = {};
@@ -98,9 +104,12 @@ OUTLINE Tally project_blocked(const DenseRows& rows, const Span& span, const Pro
       const Input<Real> a2 = rows.row(index[k + 2]).values, a3 = rows.row(index[k + 3]).values;
       Pack d0{}, d1{}, d2{}, d3{}, w0{}, w1{}, w2{}, w3{};
       Pack g10{}, g20{}, g30{}, g21{}, g31{}, g32{};
+      auto fetch_coming = [&](int j) {
+        if (streams) UNROLL for (const Real* row : coming) __builtin_prefetch(row + j);
+      };
       Team::each(n, [&](auto at) {
         next_matrix.fetch();
-        if (streams) UNROLL for (const Real* row : coming) __builtin_prefetch(row + at.j, 0, 2);
+        fetch_coming(at.j);
         Pack v = x(at) + t0 * p0(at) + t1 * p1(at) + t2 * p2(at) + t3 * p3(at);
         x.set(at, v);
         Pack r0 = pinned(a0(at)), r1 = pinned(a1(at)), r2 = pinned(a2(at)), r3 = pinned(a3(at));
@@ -109,6 +118,7 @@ OUTLINE Tally project_blocked(const DenseRows& rows, const Span& span, const Pro
         g10 += r1 * r0, g20 += r2 * r0, g30 += r3 * r0;
         g21 += r2 * r1, g31 += r3 * r1, g32 += r3 * r2;
       });
+      fetch_coming(n - 1);
       Pack w = usable(fold_four(w0, w1, w2, w3) + penalty);
       if (count - k < 4) w = place < Real(count - k) ? w : zero;
       const Pack per_w = w > 0 ? relax / w : zero;
@@ -168,7 +178,22 @@ INLINE void transpose_tiles(const DenseRows& rows, Real* out, i64 stride) {
 #if !KZ_COMPLEX && defined(__AVX2__)
 #define KZ_BLOCKED_MEASURE 1
 
-constexpr int kMeasuredRows = kLanesOf<Doubles>;
+constexpr int kMeasuredRows = kLanesOf<Doubles>, kLineEntries = 64 / sizeof(Real);
+
+// A pack of doubles, from the first `count` reals if that is given.
+#if KZ_DOUBLE
+INLINE Doubles load_doubles(const Real* from) { return load_pack<Pack>(from); }
+INLINE Doubles load_doubles(const Real* from, int count) { return load_first(from, count); }
+INLINE Twofold<Doubles> add_exact_product(Twofold<Doubles> sum, Doubles a, Doubles b) {
+  return sum + exact_product(a, b);
+}
+#else
+INLINE Doubles load_doubles(const Real* from) { return widen(load_pack<HalfFloats>(from)); }
+INLINE Doubles load_doubles(const Real* from, int count) {
+  return widen(load_first(from, count), 0);
+}
+INLINE Doubles add_exact_product(Doubles sum, Doubles a, Doubles b) { return sum + a * b; }
+#endif
 
 // Lane l gets the total of sums[l].
 template <class V>
@@ -182,51 +207,62 @@ INLINE V fold_each(const V (&sums)[kMeasuredRows]) {
     return merge<4>(four(0), four(4));
 }
 
-// Several rows share each load of x, one reduction and one subtraction.
+// Several rows share each load of x, one reduction and one subtraction. They come from as many
+// bands of the piece, because the memory serves several streams half as fast again as one.
 OUTLINE double measure_blocked(const DenseRows& rows, Piece piece, const Measurement& job) {
-  const int n = rows.n;
-  // While one run of rows is summed, the next is fetched as several bands side by side: the memory
-  // serves many streams half as fast again as one. The last run fetches the next matrix's first.
-  const int blocks = (piece.count + kMeasuredRows - 1) / kMeasuredRows;
-  const int runs = int(i64(piece.count) * n * sizeof(Real) >> 16) + 1;
-  const int band = (blocks + runs - 1) / runs;
-  const i64 band_stride = band * rows.stride;
+  constexpr int kNearBytes = 512, kWidth = kLanesOf<Doubles>;
+  const int n = rows.n, size_class = exponent_of(double(n * sizeof(Real) + 1));
+  // Long bands of even length would all fall into the same cache sets.
+  int band = (piece.count + kMeasuredRows - 1) / kMeasuredRows;
+  band |= band > 16;
+  const int rows_ahead = smaller(larger(kNearBytes >> smaller(size_class, 16), 1), band);
+  // The last bands may overlap the one before. They skip the rows that it has.
+  int firsts[kMeasuredRows];
+  Doubles skipped;
+  const Real* a[kMeasuredRows];
+  UNROLL for (int k = 0; k < kMeasuredRows; ++k) {
+    const int start = smaller(k * band, piece.count - band);
+    firsts[k] = piece.first + start, skipped[k] = k * band - start;
+    a[k] = rows.values + firsts[k] * rows.stride;
+  }
+  const Real* const x = job.x.data;
   Doubles squares{};
-  for (int i = piece.first, end = i + piece.count, turn = 0; i < end; i += kMeasuredRows) {
-    const Real* coming =
-        rows.values + (i + i64(kMeasuredRows) * (band - turn) + turn) * rows.stride;
-    turn = turn + 1 < band ? turn + 1 : 0;
-    const int count = smaller(kMeasuredRows, end - i);
-    Input<Real> a[kMeasuredRows];
-    UNROLL for (int k = 0; k < kMeasuredRows; ++k) a[k] =
-        rows.row(i + smaller(k, count - 1)).values;
+  for (int i = 0; i < band; ++i) {
+    // At its end, a band fetches its counterpart in the next piece or matrix.
+    const i64 rows_to_next = rows_ahead + (i + rows_ahead < band ? 0 : piece.count - band);
+    const i64 ahead = size_class > 10 ? kNearBytes / sizeof(Real) : rows_to_next * rows.stride;
+    const i64 row = i * rows.stride;
     decltype(exact_product(Pack{}, Pack{})) sums[kMeasuredRows] = {};
-    Team::each(n, [&](auto at) {
-      UNROLL for (int k = 0; k < kMeasuredRows; ++k) {
-        __builtin_prefetch(coming + k * band_stride + at.j, 0, 2);
-#if !KZ_DOUBLE
-        // Widening straight from memory costs half as much as from a register.
-        if constexpr (std::is_same_v<decltype(at), Full>) {
-          UNROLL for (int j = 0; j < kLanes; j += kLanes / 2) sums[k] +=
-              widen(load_pack<HalfFloats>(a[k].data + at.j + j)) *
-              widen(load_pack<HalfFloats>(job.x.data + at.j + j));
-          continue;
-        }
-#endif
-        sums[k] = sums[k] + exact_product(a[k](at), job.x(at));
-      }
-    });
-    const Pack targets = load_first(job.target.values + i, count);
+    auto add = [&](int j, auto load) {
+      const Doubles factor = load_doubles(x + j);
+      UNROLL for (int k = 0; k < kMeasuredRows; ++k) sums[k] =
+          add_exact_product(sums[k], load(a[k] + (row + j)), factor);
+    };
+    auto fetch = [&](int j) {
+      UNROLL for (int k = 0; k < kMeasuredRows; ++k) __builtin_prefetch(a[k] + (row + j + ahead));
+    };
+    auto whole = [](const Real* from) { return load_doubles(from); };
+    int j = 0;
+    for (; j <= n - kLineEntries; j += kLineEntries) {
+      fetch(j);
+      UNROLL for (int e = 0; e < kLineEntries; e += kWidth) add(j + e, whole);
+    }
+    if (j < n) fetch(j);
+    for (; j < n; j += kWidth) add(j, [&](const Real* from) { return load_doubles(from, n - j); });
+
+    // The next chain's b.
+    __builtin_prefetch(job.target.values + rows.m + piece.first + i * kMeasuredRows, 0, 2);
+    Pack given{};
+    UNROLL for (int k = 0; k < kMeasuredRows; ++k) given[k] = job.target.values[firsts[k] + i];
+    const Doubles scale = double(job.target.scale) - Doubles{};
 #if KZ_DOUBLE
-    Doubles r = rounded(exact_product(job.target.scale - Pack{}, targets) - fold_each(sums));
+    const Doubles r = rounded(exact_product(scale, given) - fold_each(sums));
 #else
-    Doubles r = double(job.target.scale) * widen(targets, 0) - fold_each(sums);
+    const Doubles r = scale * widen(given, 0) - fold_each(sums);
 #endif
-    r = lane_numbers<Doubles>() < double(count) ? r : Doubles{};
-    squares += r * r;
-    typedef Real Narrowed __attribute__((vector_size(kMeasuredRows * sizeof(Real))));
+    squares += skipped <= double(i) ? r * r : Doubles{};
     if (job.residuals.data)
-      store_pack(job.residuals.data + i, __builtin_convertvector(r, Narrowed));
+      UNROLL for (int k = 0; k < kMeasuredRows; ++k) job.residuals.set(firsts[k] + i, Real(r[k]));
   }
   return fold(squares);
 }

@@ -157,6 +157,12 @@ template <class A, class B>
 INLINE auto fold(Pair<A, B> v) {
   return pair(fold(v.first), fold(v.second));
 }
+#if defined(__AVX2__) || !KZ_DOUBLE
+INLINE auto fold(Pair<Pair<Pack, Pack>, Pair<Pack, Pack>> v) {
+  const Pack all = fold_four(v.first.first, v.first.second, v.second.first, v.second.second);
+  return pair(pair(all[0], all[1]), pair(all[2], all[3]));
+}
+#endif
 
 struct Team {
   static constexpr int rank() { return 0; }

@@ -66,7 +66,7 @@ struct Method {
   }
 
  protected:
-  static OUTLINE Order row_order(const System& system, int kind, i64 sweep) {
+  static INLINE Order row_order(const System& system, int kind, i64 sweep) {
     return sweep_order(kind, system.m(), system.state().seed, sweep, system.weighing().cumulative);
   }
 
