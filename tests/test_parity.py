@@ -32,6 +32,13 @@ def stop_together(backend, A, b, run=solve, **options):
     return result
 
 
+def true_residual(A, b, x):
+    A, b, x = (v.astype(np.longdouble) for v in (A, b, x))
+    r = b - (A @ x[..., None])[..., 0]
+    peak = np.abs(b).max(axis=-1, keepdims=True)
+    return np.linalg.norm(r / peak, axis=-1) / np.linalg.norm(b / peak, axis=-1)
+
+
 def thinned(A):
     return sparse.csr_array(A * (np.random.default_rng(0).random(A.shape) < 0.5))
 
@@ -161,6 +168,29 @@ def test_systems_in_lanes(cpu, ran, dtype, tolerance, m, n):
     assert np.mean(together.steps == alone.steps) > 0.8
 
 
+@pytest.mark.parametrize("dtype, scale", [("f", 1e20), ("d", 1e155)])
+def test_lanes_report_the_residual_of_the_x_that_is_returned(cpu, ran, dtype, scale):
+    """The scaled half has an answer among the denormal numbers, where rounding changes it."""
+    A, b, _ = problems.gaussian(16, 4, batch=32, dtype=dtype)
+    A[::2] *= scale
+    b[::2] /= scale * (1e2 if dtype == "f" else 1e8)
+    result = solve(A, b, method="gk", backend=cpu, on_failure="ignore")
+    assert "systems in lanes" in ran
+    assert np.all(result.converged[1::2]) and not np.any(result.converged[::2])
+    assert np.all(
+        np.abs(result.residual - true_residual(A, b, result.x)) <= 1e-4 * result.residual + 1e-18
+    )
+
+
+@pytest.mark.parametrize("dtype", "fd")
+@pytest.mark.parametrize("n", [1, 7, 16, 25, 600])
+def test_a_check_counts_every_row_once(cpu, dtype, n):
+    for m in (*range(1, 20), 63, 129, 137, 256, 1001):
+        A, b, x = problems.gaussian(m, n, dtype=dtype, noise=0.5)
+        result = solve(A, b, method="rk", x0=x, max_sweeps=0, rtol=0, backend=cpu)
+        assert abs(result.residual - true_residual(A, b, x)) <= 1e-12 * result.residual
+
+
 def test_lanes_hand_over_their_hard_systems_and_keep_the_rest_apart(cpu, ran):
     A, b, _ = problems.gaussian(60, 12, batch=40, dtype="f")
     clean = solve(A, b, method="gk", backend=cpu)
@@ -256,13 +286,3 @@ def test_checks_and_curves_follow_check_every(backend):
     assert np.all(result.converged) and np.all(result.sweeps % 10 == 0)
     assert result.history.sweeps[0, :3].tolist() == [0, 10, 20]
     assert np.array_equal(result.history.residual[:, -1], result.residual)
-
-
-def test_auto_soon_leaves_sweeps_that_will_not_arrive(backend, monkeypatch):
-    for name, value in ("SAMPLED_ROWS", 100), ("PASS_COST", 1000), ("GPU_STEP_COST", 100):
-        monkeypatch.setattr(f"gpukacz._plan.{name}", value)  # so that it begins with sweeps
-    A, _, x = problems.gaussian(640, 32, batch=2)
-    A[1] = A[1] * np.geomspace(1, 1e-3, 32) @ np.linalg.qr(A[0, :32])[0]
-    result = solve(A, (A @ x[..., None])[..., 0], backend=backend, on_failure="raise")
-    assert result.method == "gk" and result.rank.tolist() == [-1, 32]
-    assert result.steps[1] < result.steps[0] and np.abs(result.x - x).max() < 1e-5

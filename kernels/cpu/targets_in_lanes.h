@@ -4,44 +4,10 @@
 #pragma once
 
 #include "base/workspace.h"
+#include "cpu/exact_lanes.h"
 #include "cpu/interleave.h"
 #include "cpu/paths.h"
 #include "cpu/slots.h"
-
-// exact_product for a value in every lane, kept lane by lane.
-#if KZ_DOUBLE
-using ExactLanes = Twofold<Doubles>;
-INLINE ExactLanes exact_lanes(Pack a, const Pack& x) { return exact_product(a, x); }
-INLINE ExactLanes exact_lanes(Real a, const Pack& x) { return exact_product(a - Pack{}, x); }
-INLINE double rounded_lane(const ExactLanes& v, int l) { return v.hi[l] + v.lo[l]; }
-#else
-using ExactLanes = Pair<Doubles, Doubles>;
-INLINE ExactLanes operator-(ExactLanes a, ExactLanes b) {
-  return {a.first - b.first, a.second - b.second};
-}
-INLINE ExactLanes exact_lanes(Pack a, const Pack& x) {
-  return {widen(a, 0) * widen(x, 0), widen(a, 1) * widen(x, 1)};
-}
-INLINE ExactLanes exact_lanes(Real a, const Pack& x) {
-  const float* halves = reinterpret_cast<const float*>(&x);
-  return {double(a) * widen(load_pack<HalfFloats>(halves)),
-          double(a) * widen(load_pack<HalfFloats>(halves + kLanes / 2))};
-}
-INLINE double rounded_lane(const ExactLanes& v, int l) {
-  return l < kLanes / 2 ? v.first[l] : v.second[l - kLanes / 2];
-}
-#endif
-
-INLINE Complex<ExactLanes> exact_lanes(Pack a, const Complex<Pack>& x) {
-  return {exact_lanes(a, x.re), exact_lanes(a, x.im)};
-}
-INLINE Complex<ExactLanes> exact_lanes(Complex<Real> a, const Complex<Pack>& x) {
-  return {exact_lanes(a.re, x.re) - exact_lanes(a.im, x.im),
-          exact_lanes(a.re, x.im) + exact_lanes(a.im, x.re)};
-}
-INLINE Complex<double> rounded_lane(const Complex<ExactLanes>& v, int l) {
-  return {rounded_lane(v.re, l), rounded_lane(v.im, l)};
-}
 
 // sum + conj(a) b, with no separate change of sign.
 INLINE Pack add_conjugate_product(Pack sum, Pack a, Pack b) { return sum + a * b; }
@@ -114,14 +80,16 @@ class TargetsInLanes {
   template <class Chain>
   void project(unsigned members, const Span& span) {
     const LaneJobs<Projection> group(members, [&](int l) { return Chain{system(l)}.projection(); });
-    Chain{system(lowest_bit(members))}.rows().in_format([&](const auto& rows) { project(rows, span, group); });
+    Chain{system(lowest_bit(members))}.rows().in_format(
+        [&](const auto& rows) { project(rows, span, group); });
   }
 
   template <class Chain>
   void measure(unsigned members) {
     const LaneJobs<Measurement> group(members,
                                       [&](int l) { return Chain{system(l)}.measurement(); });
-    Chain{system(lowest_bit(members))}.rows().in_format([&](const auto& rows) { measure(rows, group); });
+    Chain{system(lowest_bit(members))}.rows().in_format(
+        [&](const auto& rows) { measure(rows, group); });
   }
 
  protected:

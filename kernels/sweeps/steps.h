@@ -9,6 +9,13 @@ template <class R>
 struct TallyOf {
   R misfit;  // the sum of |r|^2, each r as its step found it
   R gain;    // the sum of |r|^2 / w: how far the squared error of a consistent system fell
+
+  // A step of that length, along a row of squared norm w.
+  template <class V>
+  INLINE void add(R w, V length) {
+    misfit += abs2(w * length);
+    gain += real_part(conjugate(length) * (w * length));
+  }
 };
 using Tally = TallyOf<Real>;
 
@@ -35,13 +42,12 @@ struct Projection {
 };
 
 // The length of a projection with residual r, for a row of squared norm w; `limit` may shorten it.
-// Every form of the projection goes through here, but for the four at once of cpu/dense.h.
+// Only cpu/dense.h and cpu/systems_in_lanes/ do without it, as they divide by w ahead of time.
 template <class V, class R, class Limit>
 INLINE V projection_length(V r, R w, Real relax, TallyOf<R>& tally, Limit limit) {
   w = usable(w);
   const V length = limit(relax * reciprocal(w) * r);
-  tally.misfit += abs2(w * length);
-  tally.gain += real_part(conjugate(length) * (w * length));
+  tally.add(w, length);
   return length;
 }
 

@@ -1,7 +1,7 @@
 // gk on a group of small real systems with one seed, one in each SIMD lane.
 //
-// The group takes over the steps and the searches, up to rounding. Every check is left to each
-// chain itself, and so is the whole chain as soon as one of the search's safeguards is needed.
+// The group takes over the steps and the searches, up to rounding. Each chain judges its own
+// residual, and goes on alone as soon as one of the search's safeguards is needed.
 #pragma once
 
 #include "cpu/paths.h"
@@ -39,7 +39,7 @@ class GkInLanes {
     const i64 max_steps = lead().state().max_steps;
     while (active_ && cursor_.sweep < kSweepsInLanes && steps_ + cursor_.steps_left() < max_steps)
       run_segment();
-    each_active([&](int l) { release(l); });
+    each_of(active_, [&](int l) { release(l); });
   }
 
  private:
@@ -50,8 +50,8 @@ class GkInLanes {
   INLINE Chain lead() const { return chain(lowest_bit(active_)); }
 
   template <class F>
-  INLINE void each_active(F f) const {
-    for (unsigned left = active_; left; left &= left - 1) f(lowest_bit(left));
+  static INLINE void each_of(unsigned lanes, F f) {
+    for (; lanes; lanes &= lanes - 1) f(lowest_bit(lanes));
   }
 
   OUTLINE void serve_checks(const Chain& own) const {
@@ -99,13 +99,14 @@ class GkInLanes {
     const auto is_ordinary = is_calm(level, lowest_, Pack{} + Real(kFirstAlarm)) &
                              (found.moves ? !found.is_long() : Pack{} == Real(count == rows_.m)) &
                              (estimate <= Limits<Real>::huge);
-    if (lane_bits(!is_ordinary))
-      each_active([&](int l) {
-        // A small system often has no direction left because it is solved.
-        if (is_ordinary[l] || ends_at_check(l, steps_ + count, expected[l])) return;
+    if (const unsigned unusual = lane_bits(!is_ordinary) & active_) {
+      // A small system often has no direction left because it is solved.
+      check(unusual, steps_ + count, expected);
+      each_of(unusual & active_, [&](int l) {
         release(l);
         chain(l).after_steps(count, {tally.misfit[l], tally.gain[l]});
       });
+    }
     directions_.accept(found, v, origin);
     OnePerLane::each(n_, [&](int j) { origin.set(j, v(j)); });
 
@@ -113,18 +114,32 @@ class GkInLanes {
     cursor_.close(rows_.m, p_.segment, p_.short_sweeps);
     steps_ += count;
     estimate_ = estimate;
-    each_active([&](int l) { ends_at_check(l, steps_, expected[l]); });
+    check(active_, steps_, expected);
   }
 
-  INLINE bool ends_at_check(int l, i64 steps, Real expected) {
-    const Chain own = chain(l);
-    own.system.state().steps = steps;
-    if (!own.checks().check_is_due(expected)) return false;
-    extract(own.system.x(), v_, l);
-    own.checks().ask_for(kJudge);
-    serve_checks(own);
-    if (own.system.idle()) active_ &= ~(1u << l);
-    return own.system.idle();
+  // Checks those of the `lanes` that are due, after so many steps.
+  OUTLINE void check(unsigned lanes, i64 steps, Pack expected) {
+    unsigned due = 0;
+    each_of(lanes, [&](int l) {
+      const Chain own = chain(l);
+      own.system.state().steps = steps;
+      due |= own.checks().check_is_due(expected[l]) << l;
+    });
+    if (!due) return;
+    // Alone, a short row costs as much as four more packs would.
+    const bool together = count_bits(due) * (2 * n_ / kLanes + 4) > 2 * n_;
+    double squares[kLanes];
+    if (together) rows_.measure(v_.data, squares), account_.charge(i64(kLanes) * rows_.m, n_);
+    each_of(due, [&](int l) { extract(chain(l).system.x(), v_, l); });
+    each_of(due, [&](int l) {
+      const Chain own = chain(l);
+      own.checks().ask_for(kJudge);
+      // Rounding x to the caller's range may have changed it.
+      bool is_measured = together;
+      for (int j = 0; j < n_ && together; ++j) is_measured &= own.system.x()(j) == v_(j)[l];
+      is_measured ? own.after_measurement(squares[l]) : serve_checks(own);
+      if (own.system.idle()) active_ &= ~(1u << l);
+    });
   }
 
   // Gives a chain its place and its search, to go on alone.

@@ -4,6 +4,7 @@
 
 #include "base/workspace.h"
 #include "cpu/draws.h"
+#include "cpu/exact_lanes.h"
 #include "cpu/interleave.h"
 
 // The Space of sweeps/directions.h.
@@ -35,13 +36,14 @@ struct OnePerLane {
 #if !KZ_COMPLEX
 struct InterleavedRows {
   int m, n;
-  Pack *targets, *squared_norms, *values;
+  Pack *targets, *squared_norms, *reciprocals, *values;
 
   InterleavedRows(Arena& arena, int m, int n)
       : m(m),
         n(n),
         targets(arena.take<Pack>(m)),
         squared_norms(arena.take<Pack>(m)),
+        reciprocals(arena.take<Pack>(m)),
         values(arena.take<Pack>(i64(m) * n)) {}
 
   INLINE Pack* row(int i) const { return values + i64(i) * n; }
@@ -55,7 +57,8 @@ struct InterleavedRows {
       interleave_vectors(row(first), matrices, first * stride, (end - first) * n);
       for (int i = first; i < end; ++i) {
         if (is_scaled) OnePerLane::each(n, [&](int j) { row(i)[j] *= scale; });
-        squared_norms[i] = OnePerLane::sum(n, [&](int j) { return abs2(row(i)[j]); });
+        squared_norms[i] = usable(OnePerLane::sum(n, [&](int j) { return abs2(row(i)[j]); }));
+        reciprocals[i] = reciprocal(squared_norms[i]);
       }
     }
   }
@@ -79,13 +82,23 @@ struct InterleavedRows {
           if (j % (64 / kPackBytes) == 0) __builtin_prefetch(coming + j);
           return (x[j] += length * last[j]) * a[j];
         });
-        length = projection_length(own.targets[i] - ax, own.squared_norms[i], 1, tally,
-                                   [](Pack t) { return t; });
+        length = own.reciprocals[i] * (own.targets[i] - ax);
+        tally.add(own.squared_norms[i], length);
         last = a;
       }
     }
     for (int j = 0; j < own.n; ++j) x[j] += length * last[j];
     return tally;
+  }
+
+  // Each lane's sum of |target - A x|^2, as precise as a Measurement.
+  OUTLINE void measure(const Pack* x, double (&squares)[kLanes]) const {
+    LaneDoubles sums{};
+    for (int i = 0; i < m; ++i) {
+      const ExactLanes ax = OnePerLane::sum(n, [&](int j) { return exact_lanes(row(i)[j], x[j]); });
+      sums = sums + squared_lanes(exact_lanes(Real(1), targets[i]) - ax);
+    }
+    std::memcpy(squares, &sums, sizeof sums);
   }
 };
 #endif
