@@ -95,13 +95,12 @@ class SystemsInLanes : public OneThread<Lanes, 1>, public SingleEntries {
         adjoint_(adjoint),
         rows_(row_table(arena, held_rows, side)),
         shared_{{is_shared(p) ? arena.take<Scalar>(p.m * p.n) : nullptr}, side},
-        held_rows_(held_rows),
-        shares_rows_(is_shared(p)) {}
+        held_rows_(held_rows) {}
 
   static INLINE int rows_to_hold(const Params& p, int side) {
     return is_shared(p) ? 0 : kEntriesToHold / larger(side, 1);
   }
-  INLINE bool shares_rows() const { return shares_rows_; }
+  INLINE bool shares_rows() const { return shared_.start.data; }
   INLINE Table<SharedRow> shared_rows(int first) const {
     return {{shared_[first].data}, shared_.stride};
   }
@@ -227,7 +226,7 @@ class SystemsInLanes : public OneThread<Lanes, 1>, public SingleEntries {
   }
   SEPARATE void set_up() {
     clear(rows_.start, held_rows_ * rows_.stride + kTileRows);  // garbage could be slow denormals
-    if (!shares_rows_) return;
+    if (!shares_rows()) return;
     const Source source(p_, first_, adjoint_);
     std::memset(static_cast<void*>(shared_.start.data), 0, p_.m * p_.n * sizeof(Scalar));
     source.each_entry(0, source.height, 0, 1,
@@ -276,7 +275,6 @@ class SystemsInLanes : public OneThread<Lanes, 1>, public SingleEntries {
   const Table<Array> rows_;
   const Table<Vector<Scalar>> shared_;
   const int held_rows_;
-  const bool shares_rows_;
   const Scalar* matrices_[kLanes] = {};
   i64 first_ = 0;
   int count_ = 0;
