@@ -183,6 +183,7 @@ def _run_stage(
         own = dataclasses.replace(job, batch=job.batch.select(chosen, stage.in_double))
         if stage.max_sweeps is not None:
             own.max_sweeps, own.has_fallback = stage.max_sweeps, True
+            own.revisit_lag = stage.revisit_lag
         if stage.sample_step:
             own.batch = own.batch.starting_from(
                 _fit_to_sample(job, stage.sample_step, backend, out)
@@ -203,7 +204,7 @@ def _run_stage(
 
 def _fit_to_sample(job: Job, step: int, backend: _backends.Backend, out: Outputs) -> Array:
     """A start for each chain, in the place of its x. It is 0 unless the sample has full rank."""
-    sample = dataclasses.replace(job, batch=job.batch.sample(step), recipe=GRAM)
+    sample = dataclasses.replace(job, batch=job.batch.sample(step), recipe=GRAM, is_start=True)
     run = (
         backend.run_in_arrays
         if _plan.sampling_stage(sample, backend.name).in_arrays

@@ -80,6 +80,8 @@ class Job:
     uncertainty: str | None = None
     direction_bytes: int = 512 << 20  # for one chain's search
     has_fallback: bool = False  # a chain that will not converge within max_sweeps is factored
+    is_start: bool = False  # x is all that is wanted, and the sweeps will check it
+    revisit_lag: int = 0  # if set, the first sweep returns to rows that are still in the cache
 
     @property
     def search(self) -> Search:

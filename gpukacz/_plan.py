@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ._checks import default_threads, fits_in_memory, memory_limit
+from ._checks import ALWAYS_FITS, default_threads, fits_in_memory, memory_limit
 from ._inputs.call import Settings
 from ._job import Job
 from ._methods import (
@@ -37,6 +37,9 @@ OVERRUN = 3
 # On a tall dense matrix, sweeps start from a fit to about this many rows for each column. The
 # check that usually ends them at once costs this much for each entry, and for the chain.
 SAMPLED_ROWS, CHECK_COST, CHAIN_COST = 1.5, 5, 12_000
+# Rows of a dense matrix above the first size come from memory. Sweeps then return to the last 3n
+# that they stepped on, if those are below the second.
+UNCACHED_BYTES, REVISITED_BYTES = 2 << 20, 4 << 20
 # `lstsq` factors a sparse matrix if that costs less than this, or than so many sweeps.
 CHEAP, TYPICAL_SWEEPS = 1 << 31, 300
 # Beyond this, a chain that stalls is left as it is.
@@ -75,8 +78,10 @@ class Stage(NamedTuple):
     in_arrays: bool = False  # runs as array code, whatever the backend
     max_sweeps: float | None = None
     sample_step: int = 0  # if set, it starts from the fit to the rows that are this far apart
+    revisit_lag: int = 0  # see Job
 
 
+_GK, _RK = recipe_of(BY_NAME["gk"]), recipe_of(BY_NAME["rk"])
 _ORTHOGONAL = [Stage(HOUSEHOLDER, in_double=True), Stage(EXTENDED, in_double=True)]
 
 
@@ -153,6 +158,15 @@ def _sampling(job: Job, costs: _Costs, sweeping: float) -> tuple[int, float]:
     return (step, fit + CHECK_COST * batch.stored) if fit < sweeping else (0, sweeping)
 
 
+def _revisit_lag(job: Job, backend: str) -> int:
+    """For a matrix so tall that one sweep is expected to solve it."""
+    batch = job.batch
+    row_bytes = batch.n * batch.dtype.itemsize
+    is_tall = batch.pattern is None and batch.m >= STEPS_PER_COLUMN * batch.n
+    pays = batch.m * row_bytes > UNCACHED_BYTES and 3 * batch.n * row_bytes <= REVISITED_BYTES
+    return 3 * batch.n // 4 if backend == "cpu" and is_tall and pays else 0
+
+
 def prefers_gpu(job: Job, settings: Settings, on_gpu: bool) -> bool:
     """The batch stays where it is, unless moving it clearly pays."""
     batch = job.batch
@@ -178,7 +192,7 @@ def sampling_stage(sample: Job, backend: str) -> Stage:
 def sweeps_for(job: Job) -> Recipe:
     if job.least_squares:
         return COLUMN_SWEEPS
-    return recipe_of(BY_NAME["rk" if "lo" in job.batch.operands else "gk"])
+    return _RK if "lo" in job.batch.operands else _GK
 
 
 def route(job: Job, settings: Settings, backend: str) -> list[Stage]:
@@ -215,7 +229,7 @@ def _stages(job: Job, settings: Settings, backend: str) -> list[Stage]:
         return grams + finishers
 
     def fits(cost: float, size: int) -> bool:
-        if size < 1 << 24 and cost < AFFORDABLE:
+        if size < ALWAYS_FITS and cost < AFFORDABLE:
             return True
         affordable = cost < AFFORDABLE or (batch.pattern is None and job.least_squares)
         return affordable and size <= min(TRIANGLE_BYTES, memory_limit() // 4)
@@ -238,7 +252,7 @@ def _stages(job: Job, settings: Settings, backend: str) -> list[Stage]:
     if not finishes:
         return [Stage(sweeps)]
 
-    takes, budget = [Status.STALLED, Status.DIVERGED], None
+    takes, budget, lag = [Status.STALLED, Status.DIVERGED], None, 0
     if job.least_squares:
         takes.append(Status.CONVERGED)
     if not watched:
@@ -246,9 +260,10 @@ def _stages(job: Job, settings: Settings, backend: str) -> list[Stage]:
         budget = min(job.max_sweeps, costs.direct / max(costs.sweep, 1))
         if batch.pattern is None:
             budget = min(budget, OVERRUN * _expected_sweeps(job))
+        lag = 0 if bounded else _revisit_lag(job, backend)
     first, *rest = grams + finishers
     return [
-        Stage(sweeps, max_sweeps=budget, sample_step=step),
+        Stage(sweeps, max_sweeps=budget, sample_step=step, revisit_lag=lag),
         first._replace(takes=tuple(map(int, takes))),
         *rest,
     ]

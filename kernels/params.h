@@ -61,10 +61,12 @@ struct Params : Layout {
   i64 default_rtol;   // the caller named none
   i64 fixed_length;   // rtol and atol are 0
   i64 least_squares;  // the call is lstsq, not solve
+  i64 is_start;       // x is all that is wanted, and the sweeps will check it
   i64 single;         // the caller's data is in single precision
 
   double max_sweeps;
   i64 has_fallback;    // a chain that will not converge within those is factored instead
+  i64 revisit_lag;     // if set, of the first sweep's order (base/order.h)
   double check_every;  // in sweeps; 0 lets the solver decide
   double options[4];   // the method's own
   i64 search_length;   // entries in a search direction

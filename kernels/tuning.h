@@ -125,6 +125,8 @@ constexpr int kLenientRound = 3;
 constexpr int kLastRound = 4;
 // A residual that is derived, or summed the quick way, must be right to this relative error.
 constexpr double kResidualError = 1e-7;
+// An unrefined x leaves a relative residual of less than this many times |R^-1|_F eps.
+constexpr double kStartRoundings = 2;
 // Plain sums are tried if the squared residual is at least this share of |b|^2.
 constexpr double kLeastPlainResidual = 1e-10;
 // Error bars come from the Gram matrix only if its inverse is right to this relative error.

@@ -62,14 +62,15 @@ class GramSolver {
 
     Mask open = conditioned & (in_range(b_norm * b_norm) | b_is_zero);
     Mask ended = Magnitude{} != 0;
+    const bool refines = !p.is_start || L::any(open & !needs_no_refinement());
     int passes = 1, unconverged = 0;
     ROLLED for (int round = 0; L::any(open) && round <= kLastRound; ++round) {
       // Without x0, g is known for x = 0, and the first pass can wait for the first step.
       sums_are_plain = round == 1 && plain_sums_will_do();
-      if (round > 0 || (wide && p.x0.data)) measure(is_quick(round)), ++passes;
-      factor.solve(layout, g, half, plain_sums, step);
+      if (round > 0 ? refines : wide && p.x0.data) measure(is_quick(round)), ++passes;
+      if (round == 0 || refines) factor.solve(layout, g, half, plain_sums, step);
       if (round > 0) {
-        const Verdict verdict = judge(round);
+        const Verdict verdict = refines ? judge(round) : Verdict{open, ended, ended};
         const Mask ends = open & (verdict.converged | verdict.inconsistent);
         layout.report(ends, x, {verdict.converged, damp != 0, passes, r_norm * per_b, condition});
         if (!L::kIsPlain && p.standard_errors) report_uncertainty(ends);
@@ -224,6 +225,12 @@ class GramSolver {
         x.set(at, as_answer(p, x(at) + share * step(at)));
     });
     L::sync();
+  }
+
+  // Whether the first step leaves an error in x that is allowed, and a residual that should pass.
+  INLINE Mask needs_no_refinement() const {
+    return (contraction < Real(kAllowedError.of(p.single))) &
+           (condition * Real(kStartRoundings * kEps) < Real(p.rtol));
   }
 
   // The residual of a fit is usually far above the errors of a QuickSum, so that is tried first.

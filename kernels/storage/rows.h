@@ -1,6 +1,6 @@
-// `Rows` is the matrix as the sweeps see it. `in_format(f)` calls f with it as DenseRows or CsrRows.
-// A GPU kernel is built for one format, KZ_STORAGE. The CPU chooses for each pass, so that all the
-// code between passes is compiled once.
+// `Rows` is the matrix as the sweeps see it. `in_format(f)` calls f with it as DenseRows or
+// CsrRows. A GPU kernel is built for one format, KZ_STORAGE. The CPU chooses for each pass, so that
+// all the code between passes is compiled once.
 //
 // A format offers `row<Group>(i)` and `prefetch(i)`, where Group is the threads that share the row.
 // A row offers three loops, which call f(column, entry):

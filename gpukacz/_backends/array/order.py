@@ -40,7 +40,14 @@ def _scramble(xp: Any, value: Array, key: Array, size: int) -> Array:
 
 
 def draw(
-    xp: Any, kind: int, size: int, seed: Array, sweep: int, span: range, cumulative: Array = None
+    xp: Any,
+    kind: int,
+    size: int,
+    seed: Array,
+    sweep: int,
+    span: range,
+    cumulative: Array = None,
+    lag: int = 0,
 ) -> Array:
     """Row numbers (steps, chains) for the positions in `span`."""
     shape = (len(span), len(seed))
@@ -51,6 +58,8 @@ def draw(
     if kind == CYCLIC:
         rows = position
     elif kind == SHUFFLE:
+        if lag:
+            position = (position // U64(4) + U64(size) - position % U64(4) * U64(lag)) % U64(size)
         rows = _scramble(xp, position.astype(U32), key, size)
         while bool((rows >= size).any()):
             rows = xp.where(rows >= size, _scramble(xp, rows, key, size), rows)

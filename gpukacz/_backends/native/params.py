@@ -52,7 +52,7 @@ class Params:
         fields["least_squares"], fields["single"] = job.least_squares, job.single
         if job.recipe.is_direct:
             fields["one_matrix"], fields["many_damps"] = _sharing(job)
-            fields["constraints"] = batch.constraints
+            fields["constraints"], fields["is_start"] = batch.constraints, job.is_start
             fields["row_work"] = (m + 16) * (n + 4) * (min(m, n) // 8 + 1)
             return
         recipe, search = job.recipe, job.search
@@ -60,7 +60,7 @@ class Params:
         fields["row_work"] = row_work * min(recipe.rows_in_step, m)
         fields["column_work"] = batch.stored // (n or 1)
         fields["max_sweeps"], fields["check_every"] = job.max_sweeps, job.check_every
-        fields["has_fallback"] = job.has_fallback
+        fields["has_fallback"], fields["revisit_lag"] = job.has_fallback, job.revisit_lag
         fields.update(zip(_OPTIONS, recipe.options.values(), strict=False))
         fields["search_length"], fields["depth"], fields["segment"] = search[:3]
         fields["short_sweeps"], fields["patience"] = search[3:]

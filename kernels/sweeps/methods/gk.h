@@ -29,7 +29,9 @@ struct Gk : Method {
   }
 
   static INLINE Order order(const System& system, State&, i64 sweep) {
-    return row_order(system, kShuffle, sweep);
+    Order shuffle = row_order(system, kShuffle, sweep);
+    if (sweep == 0) shuffle.lag = unsigned(system.p.revisit_lag);
+    return shuffle;
   }
 
   static INLINE void prepare(const System& system, State& state, const Span& span) {

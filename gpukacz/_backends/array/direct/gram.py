@@ -18,6 +18,7 @@ LARGEST_SQUARE, CONTRACTION = by_precision("kLargestSquare"), constant("kContrac
 LENIENT_ROUND, LAST_ROUND = constant("kLenientRound"), int(constant("kLastRound"))
 ROWS_PER_ROUNDING, SQUARE_AIM = constant("kRowsPerRounding"), constant("kSquareAim")
 RESIDUAL_ERROR, INVERSE_ERROR = constant("kResidualError"), by_precision("kInverseError")
+START_ROUNDINGS = constant("kStartRoundings")
 _SPLITTING_GAIN = 2.0**-16  # the least by which `precise_product` is better than double
 
 
@@ -101,6 +102,9 @@ class GramSolver:
         else:
             g = p.b if p.x0 is None else p.b - sum(self.measure(x, u)[1:])
         step = adjoint(self.inverse) @ (self.inverse @ g)
+        if job.is_start and not bool((pending & ~self.needs_no_refinement()).any()):
+            status = xp.where(pending, int(Status.CONVERGED), status)
+            return found._replace(x=xp.where(pending, p.as_answer(step), x), status=status)
         for turn in range(1, LAST_ROUND + 1):
             if self.is_wide:
                 size, u = _length(x) + self.reach(step), u + step
@@ -164,6 +168,11 @@ class GramSolver:
             return found
         s = found.residual * b_norm * spare_rows_factor(p, p.n) + xp.zeros((p.n, 1))
         return found._replace(uncertainty=(adjoint(self.inverse) @ self.inverse, s))
+
+    def needs_no_refinement(self) -> Array:
+        """Whether the first step leaves an allowed error in x, and a residual that should pass."""
+        is_allowed = self.contraction < ALLOWED_ERROR[self.p.job.single]
+        return is_allowed & (self.condition * START_ROUNDINGS * self.eps < self.p.job.rtol)
 
     def reach(self, v: Array) -> Array:
         return (self.norms * self.xp.abs(v)).sum(axis=1, keepdims=True)
