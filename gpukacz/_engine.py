@@ -149,6 +149,12 @@ def _run_stages(
             chosen = _chains_with(status, stage.takes)
             if not chosen.size:
                 continue
+        elif stage.sample_step and _plan.checks_with_start(job, backend.name):
+            chosen = _fit_and_check_sample(job, stage.sample_step, backend, out, monitor)
+            if not chosen.size:
+                break
+        elif stage.sample_step:
+            _fit_to_sample(job, stage.sample_step, backend, out)
         monitor.open_stage(
             job.batch.chains if chosen is None else len(chosen), index + 1 == len(stages)
         )
@@ -185,9 +191,7 @@ def _run_stage(
             own.max_sweeps, own.has_fallback = stage.max_sweeps, True
             own.revisit_lag = stage.revisit_lag
         if stage.sample_step:
-            own.batch = own.batch.starting_from(
-                _fit_to_sample(job, stage.sample_step, backend, out)
-            )
+            own.batch = own.batch.starting_from(out.arrays["x"])
         own.history = job.history and chosen is None and not stage.in_double
         fresh = chosen is not None or stage.in_double
         part = Outputs.empty(own, own.batch.chains, module_of(out.arrays["x"])) if fresh else out
@@ -202,7 +206,7 @@ def _run_stage(
         out.end_curves(chosen)
 
 
-def _fit_to_sample(job: Job, step: int, backend: _backends.Backend, out: Outputs) -> Array:
+def _fit_to_sample(job: Job, step: int, backend: _backends.Backend, out: Outputs) -> None:
     """A start for each chain, in the place of its x. It is 0 unless the sample has full rank."""
     sample = dataclasses.replace(job, batch=job.batch.sample(step), recipe=GRAM, is_start=True)
     run = (
@@ -213,4 +217,14 @@ def _fit_to_sample(job: Job, step: int, backend: _backends.Backend, out: Outputs
     run(sample, out, silent := Monitor(0, False, None))
     if silent.saw_failure:
         out.arrays["x"][out.arrays["status"] == HANDED_ON] = 0
-    return out.arrays["x"]
+
+
+def _fit_and_check_sample(
+    job: Job, step: int, backend: _backends.Backend, out: Outputs, monitor: Monitor
+) -> Array:
+    """As `_fit_to_sample`, and ends the chains that this solves. Returns the others."""
+    monitor.open_stage(job.batch.chains, False)
+    backend.run(
+        dataclasses.replace(job, recipe=GRAM, is_start=True, sample_step=step), out, monitor
+    )
+    return _chains_with(out.arrays["status"], (HANDED_ON,))

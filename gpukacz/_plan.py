@@ -189,6 +189,16 @@ def sampling_stage(sample: Job, backend: str) -> Stage:
     return _direct_stages(sample, _costs(sample), backend)[0][0]
 
 
+def checks_with_start(job: Job, backend: str) -> bool:
+    """Whether one kernel fits the sample and checks that x (kernels/cpu/checked_start.h).
+
+    It cannot pause within a chain. The sweeps check a shared matrix faster, for many b at once.
+    """
+    batch = job.batch
+    is_short = PASS_COST * batch.stored + 4 * batch.n**3 <= LIMITS[backend].gram
+    return backend == "cpu" and is_short and batch.takes_each_once("a")
+
+
 def sweeps_for(job: Job) -> Recipe:
     if job.least_squares:
         return COLUMN_SWEEPS

@@ -62,6 +62,7 @@ struct Params : Layout {
   i64 fixed_length;   // rtol and atol are 0
   i64 least_squares;  // the call is lstsq, not solve
   i64 is_start;       // x is all that is wanted, and the sweeps will check it
+  i64 sample_step;    // if set, that start is fitted to rows this far apart, and checked at once
   i64 single;         // the caller's data is in single precision
 
   double max_sweeps;

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from gpukacz import _engine, _plan, problems, solve
+from gpukacz import Status, _engine, _plan, problems, solve
 from gpukacz._backends.array.order import SHUFFLE, draw
+from gpukacz._outputs import Outputs
 
 
 def product(A, x):
@@ -20,13 +21,13 @@ def from_zero(monkeypatch):
 
 @pytest.fixture
 def sample_passes(monkeypatch):
-    """The passes that each fit to a sample took."""
+    """The passes that each fit to a sample took. The check is left to the sweeps."""
+    monkeypatch.setattr(_plan, "checks_with_start", lambda *_: False)
     seen, fit = [], _engine._fit_to_sample
 
     def watched(job, step, backend, out):
-        x = fit(job, step, backend, out)
+        fit(job, step, backend, out)
         seen.extend(out.arrays["sweeps"].tolist())
-        return x
 
     monkeypatch.setattr(_engine, "_fit_to_sample", watched)
     return seen
@@ -54,15 +55,66 @@ def test_a_start_is_refined_only_where_needed(
     assert np.all(errors <= (5e-5 if dtype == "f" else 5e-10))
 
 
-def test_a_sample_that_misleads_costs_only_time(backend, sample_passes):
-    A, _, x = problems.gaussian(2000, 6, batch=4, dtype="f")
+@pytest.mark.parametrize("n", [6, 40])
+def test_a_sample_that_misleads_costs_only_time(backend, n):
+    A, _, x = problems.gaussian(2000, n, batch=6, dtype="f")
     A[1, 1:, 0] = 0  # no sampled row holds this unknown
+    x[2] = 0
     b = product(A, x)
-    b[2, 0] += 1
-    A[3, 1, 1] = np.nan
+    b[3, 0] += 10
+    A[4, 1, 1], b[5, 1] = np.nan, np.inf
     result = solve(A, b, backend=backend, on_failure="ignore")
-    assert len(sample_passes) == 4 and result.converged.tolist() == [True, True, False, False]
-    assert np.abs(result.x[:2] - x[:2]).max() < 1e-2 and np.abs(result.x[0] - x[0]).max() < 1e-4
+    assert result.status.tolist() == [0, 0, 0, Status.STALLED] + [Status.NONFINITE_INPUT] * 2
+    assert result.steps[0] == 0 and np.abs(result.x[[0, 2]] - x[[0, 2]]).max() < 1e-4
+    assert np.abs(result.x[1] - x[1]).max() < 1e-2
+
+
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("m, n", [(499, 5), (1000, 32), (701, 35)])
+def test_the_cpu_checks_a_start_in_the_same_kernel(cpu, ran, dtype, m, n):
+    A, b, x = problems.gaussian(m, n + 3, batch=37, dtype=dtype)
+    A, x = A[::-1, :, :n], x[:, :n]
+    b = product(A, x)
+    one, two = (solve(A, b, backend=cpu, threads=threads) for threads in (1, 2))
+    assert ran == {"gram_in_lanes" if n <= 32 else "gram"}
+    assert one.method == "gk" and np.all(one.converged) and np.array_equal(one.x, two.x)
+    assert np.all(one.rank == -1) and np.all(one.sweeps == 0)
+    assert np.abs(one.x - x).max() < (1e-4 if dtype in "fF" else 1e-12)
+    wide = [v.astype(np.clongdouble) for v in (A, b, one.x)]
+    true = np.linalg.norm(wide[1] - product(wide[0], wide[2]), axis=1) / np.linalg.norm(b, axis=1)
+    assert np.all(np.abs(one.residual - true) <= 1e-2 * true)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_sample_without_full_rank_leaves_the_least_norm(backend, monkeypatch, order):
+    empty = Outputs.empty
+
+    def poisoned(*args):
+        out = empty(*args)
+        out.arrays["x"][...] = 7
+        return out
+
+    monkeypatch.setattr(Outputs, "empty", poisoned)
+    monkeypatch.setattr("gpukacz._backends.native.cpu.COPY_BYTES", 1)  # F then comes in chunks
+    A, _, x = problems.gaussian(600, 4, batch=20 if backend == "cpu" else 4)
+    A[::2, :, 0], x[::2, 0] = 0, 0
+    result = solve(np.asarray(A, order=order), product(A, x), backend=backend, on_failure="raise")
+    assert np.abs(result.x - x).max() < 1e-6
+
+
+def test_each_start_has_its_own_tolerance(cpu):
+    A, b, _ = problems.gaussian(2000, 6, batch=20, noise=1e-3)
+    atol = np.linalg.norm(b, axis=1) * np.tile([1, 1e-4], 10)
+    result = solve(A, b, atol=atol, backend=cpu, on_failure="ignore")
+    assert result.converged.tolist() == [True, False] * 10
+
+
+def test_a_callback_stops_the_starts(cpu):
+    A, b, _ = problems.gaussian(500, 6, batch=2000)
+    result = solve(A, b, backend=cpu, callback=bool, on_failure="ignore")
+    stopped = result.status == Status.STOPPED
+    assert np.all(stopped | result.converged) and 0.5 < stopped.mean() < 1
+    assert np.all(result.x[stopped] == 0) and np.all(np.abs(result.residual[stopped] - 1) < 1e-12)
 
 
 def test_each_row_comes_back_three_times():

@@ -6,8 +6,7 @@
 // Internal linkage keeps the linker from mixing up code built for different instruction sets.
 namespace {
 
-#include "cpu/direct_layouts.h"
-#include "direct/gram.h"
+#include "cpu/checked_start.h"
 #include "direct/worker.h"
 #if KZ_DOUBLE
 #include "direct/orthogonal.h"
@@ -24,8 +23,8 @@ OUTLINE void run_worker(const Params& p, int index, int* paused) {
 }  // namespace
 
 Worker KZ_ENTRY(const char* kernel) {
-  if (!std::strcmp(kernel, "gram")) return run_worker<GramSolver<ColumnsInLanes>>;
-  if (!std::strcmp(kernel, "gram_in_lanes")) return run_worker<GramSolver<SystemsInLanes>>;
+  if (!std::strcmp(kernel, "gram")) return run_worker<CheckedStart<ColumnsInLanes>>;
+  if (!std::strcmp(kernel, "gram_in_lanes")) return run_worker<CheckedStart<SystemsInLanes>>;
 #if KZ_DOUBLE
   if (!std::strcmp(kernel, "householder")) return run_worker<OrthogonalSolver<InDouble>>;
   if (!std::strcmp(kernel, "extended")) return run_worker<OrthogonalSolver<InExtended>>;

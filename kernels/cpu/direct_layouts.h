@@ -295,6 +295,7 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
     return larger(kStrip, (p.one_matrix ? 2 : 1) * kEntriesToHold / larger(side, 1));
   }
   static INLINE bool shares_rows() { return false; }
+  INLINE auto in_each_turn(int turns) { return lines_.take(turns); }
 
   static INLINE Full at(int j) { return {j}; }
   static INLINE int index(Full at) { return at.j; }
@@ -325,6 +326,8 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
   INLINE bool open(i64 chain, int) {
     const Scalar* earlier = matrix_;
     chain_ = chain, matrix_ = item<Scalar>(p_.a.values, chain);
+    // After the fit to a sample, the check reads the rows in between.
+    if (p_.sample_step) lines_.expect(matrix_, p_.m * p_.a.row_stride);
     return matrix_ == earlier;
   }
 
@@ -387,6 +390,7 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
   const bool adjoint_;
   const Table<Array> rows_;
   const int held_rows_;
+  LineFetch lines_;
   const Scalar* matrix_ = nullptr;
   i64 chain_ = 0;
 };

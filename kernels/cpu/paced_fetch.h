@@ -65,3 +65,26 @@ class PacedFetch {
   i64 stride_ = 0, work_ = 0, work_before_ = 0, due_ = kNever;
   int ranges_ = 0, current_ = 0, left_ = 0, bursts_ = 0, interval_ = 0;
 };
+
+// A tile of many columns takes too long for a burst before it to keep the memory busy. So it also
+// asks for one line in each turn of its own loop.
+class LineFetch {
+ public:
+  INLINE void expect(const Scalar* start, i64 length) {
+    next_ = reinterpret_cast<const char*>(start), end_ = next_ + length * sizeof(Scalar);
+  }
+
+  // Gives a function of the turn. With nothing left to fetch, that stays on a line at hand.
+  INLINE auto take(int turns) {
+    const i64 pace = next_ < end_ ? 64 : 0;
+    const char* first = pace ? next_ : reinterpret_cast<const char*>(this);
+    next_ += pace * turns;
+    return [=](int turn) {
+      asm volatile("");  // or GCC takes this for a function without effects, and drops its calls
+      __builtin_prefetch(first + pace * turn, 0, 2);
+    };
+  }
+
+ private:
+  const char *next_ = nullptr, *end_ = nullptr;
+};

@@ -8,6 +8,7 @@
 //   tile_row<k>(row, j) k entries or Spans of a row, from a column where a tile begins
 //   kIsPlain            A is tall and dense, with no weights, bounds, x0 or error bars
 //   meanwhile(work)     is told of each block of arithmetic, and may fetch inputs during it
+//   in_each_turn(turns) the same for a tile's loop, which calls what this returns in each turn
 //   each, sum           loops over a vector, by Spans
 // Tables are padded, so that a block may reach beyond the last row and column.
 #pragma once
@@ -43,6 +44,9 @@ struct SingleEntries {
   }
   template <class Array>
   static INLINE void clear_padding(Array, int) {}
+  static INLINE auto in_each_turn(int) {
+    return [](int) {};
+  }
 };
 
 // Calls f(Count<k>, j) for blocks of k units that cover `length`. The team's threads take turns.
@@ -127,7 +131,9 @@ INLINE void add_tile(L& layout, const Out& out, Real sign, const In& left, const
                      int first, int end, int row, int column) {
   layout.meanwhile(L::kTileRows * kSpans * (end - first));
   typename L::Span sums[L::kTileRows][kSpans] = {};
+  const auto fetch = layout.in_each_turn(end - first);
   INNER_TILE for (int i = first; i < end; ++i) {
+    fetch(i - first);
     const auto down = L::template tile_row<L::kTileRows>(left[i], row);
     const auto across = L::template tile_row<kSpans>(right[i], column);
     typename L::Span factors[kSpans];

@@ -160,6 +160,8 @@ def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
     for start in range(0, total, size):
         chains = min(size, total - start)
         part = outputs if in_place else Outputs.empty(job, chains, np)
+        if job.sample_step:  # where there is no fit, the sweeps start from 0
+            part.arrays["x"][...] = 0
         params = Params(job, layout, address)
         params.bind(stager.stage(start, start + chains), part)
         params.fields["workspace"] = (address(workspace) + alignment - 1) & -alignment

@@ -53,7 +53,8 @@ class Params:
         if job.recipe.is_direct:
             fields["one_matrix"], fields["many_damps"] = _sharing(job)
             fields["constraints"], fields["is_start"] = batch.constraints, job.is_start
-            fields["row_work"] = (m + 16) * (n + 4) * (min(m, n) // 8 + 1)
+            fields["sample_step"], fitted = job.sample_step, m // (job.sample_step or 1)
+            fields["row_work"] = (fitted + 16) * (n + 4) * (min(m, n) // 8 + 1) + (m - fitted) * n
             return
         recipe, search = job.recipe, job.search
         row_work = n if recipe.traits.moves_all else batch.stored // (m or 1)
@@ -113,6 +114,7 @@ def asked_bytes(
         batch.n,
         batch.constraints,
         job.uncertainty,
+        job.sample_step,
         *operands,
         _sharing(job),
     )
