@@ -7,12 +7,21 @@ from collections.abc import Callable
 from typing import Any
 
 
+def _wait_until_idle() -> None:
+    """The last contender's threads spin for a while: those of OpenBLAS for over 0.1 s."""
+    for _ in range(50):
+        before = time.process_time()
+        time.sleep(0.02)
+        if time.process_time() - before < 0.002:
+            return
+
+
 def race(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, tuple[float, Any]]:
     """Each call's best time and its answer. They take turns, so a slow spell meets them all."""
     results = {name: (float("inf"), call()) for name, call in calls.items()}
     for _ in range(repeats):
         for name, call in calls.items():
-            time.sleep(0.05)  # lets the last contender's spinning threads go to sleep
+            _wait_until_idle()
             start = time.perf_counter()
             answer = call()
             results[name] = min(results[name][0], time.perf_counter() - start), answer
