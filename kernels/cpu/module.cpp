@@ -1,20 +1,15 @@
 // The Python extension: finds a kernel and runs its workers on threads.
 //
-// Threads live for one launch. With no pool there is nothing for fork to break, and nothing to
-// clash with another library's OpenMP.
-//
 // It has four plain functions, for which a binding library would take a tenth of the build's time.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include <chrono>
 #include <cstring>
-#include <exception>
 #include <thread>
-#include <vector>
 
-#include "cpu/entry.h"
 #include "cpu/processor.h"
+#include "cpu/threads.h"
 
 #define KZ_BUILD(name) Worker name(const char*);
 #include "builds.inc"
@@ -59,22 +54,6 @@ void retake_gil(PyThreadState* state) {
   } guard;
   PyEval_RestoreThread(state);
   guard.unwinding = false;
-}
-
-void run_on_threads(Worker worker, const Params& p, int workers) {
-  alignas(64) int paused = 0;
-  std::vector<std::thread> threads;
-  int started = 1;
-  try {
-    threads.reserve(workers - 1);
-    for (; started < workers; ++started)
-      threads.emplace_back(worker, std::cref(p), started, &paused);
-  } catch (const std::exception&) {
-    // No more threads to be had: this one runs the remaining workers in turn.
-  }
-  worker(p, 0, &paused);
-  for (; started < workers; ++started) worker(p, started, &paused);
-  for (std::thread& thread : threads) thread.join();
 }
 
 // launch(kernel, the bytes of Params, workers)
