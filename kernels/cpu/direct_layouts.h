@@ -342,13 +342,22 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
       return;
     }
     for (int i = 0; i < count; ++i) copy_in(to[i], source.row(first + i), source.side);
-    // What is loaded next: the following strip, or the next chain's rows.
+  }
+
+  // What is loaded after these rows: the following strip, or the next chain's rows.
+  INLINE void expect_next_rows(int first, int count, bool in_tiles) {
+    const Source source(p_, chain_, adjoint_);
     const bool holds_all = held_rows_ >= source.height, is_last = first + count == source.height;
-    if (holds_all && first > 0) return;
+    if (!source.has_plain_rows() || (holds_all && first > 0)) return;
     ahead_.begin_step();
+    const i64 stride = p_.a.row_stride;
+    const int rows = smaller(held_rows_, source.height);
     const Scalar* next =
         holds_all || is_last ? matrix_ + p_.a.values.stride : source.row(first + count);
-    ahead_.expect(next, smaller(held_rows_, source.height), p_.a.row_stride, source.side);
+    if (in_tiles && stride == source.side)
+      lines_.expect(next, rows * stride);
+    else
+      ahead_.expect(next, rows, stride, source.side);
   }
 
   INLINE void load(Array to, const Operand& operand, int first, int count) const {

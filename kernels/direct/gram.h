@@ -113,7 +113,7 @@ class GramSolver {
       const Array targets = wide ? x + first : holds_b ? b + first : b;
       if (!wide && (is_first_pass || !holds_b)) layout.load_strip(targets, first, count);
       if (layout.shares_rows() ? forms_gram && !is_weighted : !rows_are_held)
-        layout.load_rows(place, first, count);
+        layout.load_rows(place, first, count), layout.expect_next_rows(first, count, forms_gram);
       if (is_weighted) weigh_strip(is_first_pass, first, count);
       if (forms_gram) factor.add_rows(layout, layout.rows(place), count);
       with_rows(!is_weighted, first, place, [&](const auto& rows) { f(rows, targets, count); });

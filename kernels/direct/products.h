@@ -9,6 +9,7 @@
 //   kIsPlain            A is tall and dense, with no weights, bounds, x0 or error bars
 //   meanwhile(work)     is told of each block of arithmetic, and may fetch inputs during it
 //   in_each_turn(turns) the same for a tile's loop, which calls what this returns in each turn
+//   expect_next_rows    follows each load of rows, and chooses which of those two will fetch
 //   each, sum           loops over a vector, by Spans
 // Tables are padded, so that a block may reach beyond the last row and column.
 #pragma once
@@ -44,6 +45,7 @@ struct SingleEntries {
   }
   template <class Array>
   static INLINE void clear_padding(Array, int) {}
+  static INLINE void expect_next_rows(int, int, bool) {}
   static INLINE auto in_each_turn(int) {
     return [](int) {};
   }
