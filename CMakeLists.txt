@@ -38,9 +38,8 @@ set(defines_complex128 KZ_REAL=double KZ_DOUBLE=1 KZ_COMPLEX=1)
 # Never -ffast-math: it would remove the NaN checks and the compensated sums.
 set(kernel_flags -ffp-contract=fast -fno-math-errno -Wall -Wno-psabi -Wno-uninitialized -fno-exceptions)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_GREATER_EQUAL 11)
-  # These passes take a fifth of the build's time, and gain nothing on loops tuned by hand.
-  list(APPEND kernel_flags -fno-tree-pta -fno-ipa-modref -fno-thread-jumps -fno-gcse
-       -fno-schedule-insns2)
+  # These passes take a sixth of the build's time, and gain next to nothing on hand-tuned loops.
+  list(APPEND kernel_flags -fno-tree-pta -fno-ipa-modref -fno-gcse -fno-schedule-insns2)
 endif()
 if(GPUKACZ_SANITIZE)
   # AVX-512 runs the same code as AVX2, and would only add to a long build.
