@@ -148,6 +148,9 @@ def main() -> int:
         tight = [v for v in all_variants(True) if v.registers <= 80 and chosen(v)]
         tight = [v for v in tight if not args.sample or v.one_warp in (2, 4, 8)]
         work = list(dict.fromkeys([*work, *((variant, ARCHS[-1]) for variant in tight)]))
+        # A thread's fit with options is within a few registers of the limit everywhere.
+        full = (v for v in variants if re.match("any_gram/float.*/thread", "/".join(v)))
+        work = list(dict.fromkeys([*work, *itertools.product(full, ARCHS)]))
     with ProcessPoolExecutor(os.cpu_count()) as pool:
         rows = list(pool.map(report, *zip(*work, strict=True)))
     if args.json:

@@ -62,7 +62,9 @@ class GramSolver {
 
     Mask open = conditioned & (in_range(b_norm * b_norm) | b_is_zero);
     Mask ended = Magnitude{} != 0;
-    const bool refines = !p.is_start || L::any(open & !needs_no_refinement());
+    // A start has no options, and a GPU thread that takes those has no register to spare.
+    const bool is_start = (L::kIsPlain || !L::kColumns) && p.is_start;
+    const bool refines = !is_start || L::any(open & !needs_no_refinement());
     int passes = 1, unconverged = 0;
     ROLLED for (int round = 0; L::any(open) && round <= kLastRound; ++round) {
       // Without x0, g is known for x = 0, and the first pass can wait for the first step.
