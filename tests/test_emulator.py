@@ -37,6 +37,7 @@ def test_sweeps_have_no_race(checked, n):
         (sparse.csr_array(A[0]), {"method": "gk", "damp": 1}, "csr"),
     ],
 )
+@pytest.mark.slow
 def test_fits_have_no_race(checked, ran, matrix, options, form):
     result, expected = (lstsq(matrix, B, backend=name, **options) for name in ("cuda", "numpy"))
     assert form in ran and np.abs(result.residual - expected.residual).max() < 1e-7

@@ -30,6 +30,7 @@ def figure(label, printed):
     return float(re.search(rf"{label} ([\d.]+)", printed)[1])
 
 
+@pytest.mark.slow
 def test_simulated_data(run):
     assert "Result(64 CONVERGED;" in run("ct_stack")
     assert "Result(4 CONVERGED;" in run("particle_imaging")

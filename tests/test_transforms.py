@@ -113,5 +113,6 @@ assert jnp.isnan(jax.grad(lambda b: fit(A[0], b).residual)(noisy)).all()
 """
 
 
+@pytest.mark.slow
 def test_jax(cpu):
     subprocess.run([sys.executable, "-c", JAX], check=True)
