@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib
+import math
 import os
 from typing import Any
 
@@ -82,7 +83,8 @@ def _own_bytes(job: Job, layout: Layout, kernel: Any) -> int:
 
 def _direct_kernel(job: Job) -> tuple[Any, Layout]:
     batch, name, slots = job.batch, job.recipe.kernel, 1
-    if name == "gram" and min(batch.m, batch.n) <= LANE_COLUMNS and batch.chains > 1:
+    # The whole batch decides, or a chain's rounding would depend on which others came this far.
+    if name == "gram" and min(batch.m, batch.n) <= LANE_COLUMNS and math.prod(batch.shape) > 1:
         name, slots = "gram_in_lanes", _lanes(job)
     kernel = _kernel(instruction_set(), batch.dtype, "direct", name)
     return kernel, Layout(_own_bytes(job, _NO_LAYOUT, kernel), slots=slots)
