@@ -102,6 +102,14 @@ def test_a_sample_without_full_rank_leaves_the_least_norm(backend, monkeypatch, 
     assert np.abs(result.x - x).max() < 1e-6
 
 
+def test_a_start_does_not_depend_on_its_neighbours(backend):
+    A, _, x = problems.gaussian(2000, 24, batch=4, dtype="f")
+    alone = solve(A, product(A, x), backend=backend)
+    A[0, :, 0] = A[0, :, 1] + 0.02 * A[0, :, 0]  # this one must be refined
+    result = solve(A, product(A, x), backend=backend)
+    assert np.all(result.steps == 0) and np.array_equal(result.x[1:], alone.x[1:])
+
+
 def test_each_start_has_its_own_tolerance(cpu):
     A, b, _ = problems.gaussian(2000, 6, batch=20, noise=1e-3)
     atol = np.linalg.norm(b, axis=1) * np.tile([1, 1e-4], 10)

@@ -72,7 +72,12 @@ class GramSolver {
       if (round > 0 ? refines : wide && p.x0.data) measure(is_quick(round)), ++passes;
       if (round == 0 || refines) factor.solve(layout, g, half, plain_sums, step);
       if (round > 0) {
-        const Verdict verdict = refines ? judge(round) : Verdict{open, ended, ended};
+        Verdict verdict = refines ? judge(round) : Verdict{open, ended, ended};
+        // A lane that needs no refinement gets none for its neighbour's sake.
+        if (L::kSystems > 1 && is_start) {
+          verdict.converged |= needs_no_refinement();
+          verdict.inconsistent &= !needs_no_refinement();
+        }
         const Mask ends = open & (verdict.converged | verdict.inconsistent);
         layout.report(ends, x, {verdict.converged, damp != 0, passes, r_norm * per_b, condition});
         if (!L::kIsPlain && p.standard_errors) report_uncertainty(ends);

@@ -102,9 +102,12 @@ class GramSolver:
         else:
             g = p.b if p.x0 is None else p.b - sum(self.measure(x, u)[1:])
         step = adjoint(self.inverse) @ (self.inverse @ g)
-        if job.is_start and not bool((pending & ~self.needs_no_refinement()).any()):
-            status = xp.where(pending, int(Status.CONVERGED), status)
-            return found._replace(x=xp.where(pending, p.as_answer(step), x), status=status)
+        if job.is_start:
+            ends = pending & self.needs_no_refinement()
+            status, pending = xp.where(ends, int(Status.CONVERGED), status), pending & ~ends
+            found = found._replace(x=xp.where(ends, p.as_answer(step), x), status=status)
+            if not bool(pending.any()):
+                return found
         for turn in range(1, LAST_ROUND + 1):
             if self.is_wide:
                 size, u = _length(x) + self.reach(step), u + step
