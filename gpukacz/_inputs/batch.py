@@ -235,7 +235,7 @@ def make_batch(
         operands[name] = Operand(values, core, _OWN_TYPES.get(name, dtype))
         if values.ndim > core:
             leading[_DISPLAYED.get(name, name)] = values.shape[: values.ndim - core]
-    shape = broadcast(leading) if leading else ()
+    shape = broadcast(leading)
     if "lo" in arrays and (distinct(arrays["lo"][0]) > distinct(arrays["hi"][0])).any():
         raise ValueError("bounds must have lo <= hi everywhere")
     return Batch(shape, m, n, dtype, operands, pattern, penalty_pattern=penalty_pattern)

@@ -49,12 +49,9 @@ class Stager:
             if name in inputs or (name == "seed" and job.recipe.is_direct):
                 continue
             kept = self.shared if operand.count == 1 else inputs
-            if operand.count == 1 and operand.flat is not None:
-                values, index = operand.flat, None
-            else:
-                in_place = batch.chosen is not None and not (flips or self.copied(name))
-                values, index = batch.take(name, start, stop, in_place)
-                index = None if index is None else move(index, index.dtype)
+            in_place = batch.chosen is not None and not (flips or self.copied(name))
+            values, index = batch.take(name, start, stop, in_place)
+            index = None if index is None else move(index, index.dtype)
             inputs[name] = kept[name] = Items(move(values, operand.dtype), index)
             if flips and name == "a":
                 flipped = move(adjoint_values(values, batch.pattern), operand.dtype)
