@@ -76,6 +76,14 @@ def error(x, exact):
     return np.linalg.norm((x - exact) / scale) / (np.linalg.norm(exact / scale) or 1)
 
 
+def true_residual(A, b, x):
+    """‖b − Ax‖ / ‖b‖, in long double."""
+    A, b, x = (v.astype(np.clongdouble) for v in (A, b, x))
+    r = b - (A @ x[..., None])[..., 0]
+    peak = np.abs(b).max(axis=-1, keepdims=True)
+    return np.linalg.norm(r / peak, axis=-1) / np.linalg.norm(b / peak, axis=-1)
+
+
 def keeps_the_promise(x, exact, A, b, bounds=None):
     """Within the fixed tolerance, or within ten times the error of LAPACK's pivoted QR."""
     own = error(x, exact)

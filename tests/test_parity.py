@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from oracle import true_residual
 from scipy import sparse
 
 from gpukacz import APK, RK, SAGRK, Status, lstsq, problems, solve
@@ -30,13 +31,6 @@ def stop_together(backend, A, b, run=solve, **options):
     assert np.all(np.abs(result.sweeps - expected.sweeps) <= 1e-9)
     assert np.abs(result.x - expected.x).max() <= 1e-7 * np.abs(expected.x).max()
     return result
-
-
-def true_residual(A, b, x):
-    A, b, x = (v.astype(np.longdouble) for v in (A, b, x))
-    r = b - (A @ x[..., None])[..., 0]
-    peak = np.abs(b).max(axis=-1, keepdims=True)
-    return np.linalg.norm(r / peak, axis=-1) / np.linalg.norm(b / peak, axis=-1)
 
 
 def thinned(A):

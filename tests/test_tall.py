@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from oracle import true_residual
 
 from gpukacz import Status, _engine, _plan, problems, solve
 from gpukacz._backends.array.order import SHUFFLE, draw
@@ -80,8 +81,7 @@ def test_the_cpu_checks_a_start_in_the_same_kernel(cpu, ran, dtype, m, n):
     assert one.method == "gk" and np.all(one.converged) and np.array_equal(one.x, two.x)
     assert np.all(one.rank == -1) and np.all(one.sweeps == 0)
     assert np.abs(one.x - x).max() < (1e-4 if dtype in "fF" else 1e-12)
-    wide = [v.astype(np.clongdouble) for v in (A, b, one.x)]
-    true = np.linalg.norm(wide[1] - product(wide[0], wide[2]), axis=1) / np.linalg.norm(b, axis=1)
+    true = true_residual(A, b, one.x)
     assert np.all(np.abs(one.residual - true) <= 1e-2 * true)
 
 
