@@ -12,12 +12,12 @@ from ._inputs.arrays import Array, home_of, module_of, to_numpy
 from ._inputs.batch import Batch, make_batch
 from ._inputs.call import Arrays, Settings
 from ._inputs.operand import Operand
-from ._inputs.transforms import stacked, with_weights_applied, without_gaps
+from ._inputs.transforms import stacked, without_gaps
 from ._job import Job
-from ._methods import GRAM
 from ._monitor import Monitor
-from ._outputs import HANDED_ON, Outputs, check_size
+from ._outputs import Outputs, check_size
 from ._result import Result, Status, report_failures
+from ._stages import run_stages
 
 
 def prepare(arrays: Arrays, settings: Settings) -> Job:
@@ -82,7 +82,7 @@ def _solve(given: Job, settings: Settings, xp: Any, monitor: Monitor) -> tuple[O
         backend = _backends.choose(settings.backend)
     stages, out = _plan.route(job, settings, backend.name), Outputs.empty(job, job.batch.chains, xp)
     if job.batch.chains:
-        _run_stages(job, stages, backend, out, monitor)
+        run_stages(job, stages, backend, out, monitor)
         if "penalty" in given.batch.operands or (job.batch.constraints and monitor.stop):
             _measure_given_rows(given, out)
     if job.batch.dtype.kind == "c" and "lo" in job.batch.operands:
@@ -135,96 +135,3 @@ def _choose_damping(job: Job, settings: Settings, xp: Any) -> tuple[Array, Array
 
     levels = np.broadcast_to(to_numpy(batch.operands["noise"].array), batch.shape).astype(float)
     return _damping.for_discrepancy(job, levels.ravel(), residuals, can_factor)
-
-
-def _run_stages(
-    job: Job, stages: list[_plan.Stage], backend: _backends.Backend, out: Outputs, monitor: Monitor
-) -> None:
-    status = out.arrays["status"]
-    for index, stage in enumerate(stages):
-        chosen: Array = None
-        if index:
-            if not monitor.saw_failure and Status.CONVERGED not in stage.takes:
-                break
-            chosen = _chains_with(status, stage.takes)
-            if not chosen.size:
-                continue
-        elif stage.sample_step and _plan.checks_with_start(job, backend.name):
-            chosen = _fit_and_check_sample(job, stage.sample_step, backend, out, monitor)
-            if not chosen.size:
-                break
-        elif stage.sample_step:
-            _fit_to_sample(job, stage.sample_step, backend, out)
-        monitor.open_stage(
-            job.batch.chains if chosen is None else len(chosen), index + 1 == len(stages)
-        )
-        _run_stage(job, stage, backend, out, monitor, chosen)
-    if monitor.stop and len(chosen := _chains_with(status, (HANDED_ON,))):
-        # Sweeps that are told to stop give the starting point with its true residual.
-        monitor.open_stage(len(chosen), True)
-        _run_stage(job, _plan.Stage(_plan.sweeps_for(job)), backend, out, monitor, chosen)
-        status[module_of(status).asarray(chosen)] = int(Status.STOPPED)
-    monitor.finish()
-
-
-def _chains_with(status: Array, wanted: tuple[int, ...]) -> Array:
-    status = to_numpy(status)
-    return np.flatnonzero(status == wanted[0] if len(wanted) == 1 else np.isin(status, wanted))
-
-
-def _run_stage(
-    job: Job,
-    stage: _plan.Stage,
-    backend: _backends.Backend,
-    out: Outputs,
-    monitor: Monitor,
-    chosen: Array | None,
-) -> None:
-    """Runs the `chosen` chains, or all, and enters what it finds in `out`."""
-    run = backend.run_in_arrays if stage.in_arrays else backend.run
-    job.recipe = stage.recipe
-    if chosen is None and not stage.in_double and stage.max_sweeps is None:
-        own, part = job, out
-    else:
-        own = dataclasses.replace(job, batch=job.batch.select(chosen, stage.in_double))
-        if stage.max_sweeps is not None:
-            own.max_sweeps, own.has_fallback = stage.max_sweeps, True
-            own.revisit_lag = stage.revisit_lag
-        if stage.sample_step:
-            own.batch = own.batch.starting_from(out.arrays["x"])
-        own.history = job.history and chosen is None and not stage.in_double
-        fresh = chosen is not None or stage.in_double
-        part = Outputs.empty(own, own.batch.chains, module_of(out.arrays["x"])) if fresh else out
-    if not stage.recipe.is_direct and "weights" in own.batch.operands:
-        own = dataclasses.replace(own, batch=with_weights_applied(own.batch))
-    run(own, part, monitor)
-    if chosen is not None:
-        out.merge(chosen, part, keeps_better=not job.least_squares)
-    elif part is not out:
-        out.put(0, part)
-    if job.history and (stage.recipe.is_direct or chosen is not None):
-        out.end_curves(chosen)
-
-
-def _fit_to_sample(job: Job, step: int, backend: _backends.Backend, out: Outputs) -> None:
-    """A start for each chain, in the place of its x. It is 0 unless the sample has full rank."""
-    sample = dataclasses.replace(job, batch=job.batch.sample(step), recipe=GRAM, is_start=True)
-    run = (
-        backend.run_in_arrays
-        if _plan.sampling_stage(sample, backend.name).in_arrays
-        else backend.run
-    )
-    run(sample, out, silent := Monitor(0, False, None))
-    if silent.saw_failure:
-        out.arrays["x"][out.arrays["status"] == HANDED_ON] = 0
-
-
-def _fit_and_check_sample(
-    job: Job, step: int, backend: _backends.Backend, out: Outputs, monitor: Monitor
-) -> Array:
-    """As `_fit_to_sample`, and ends the chains that this solves. Returns the others."""
-    monitor.open_stage(job.batch.chains, False)
-    backend.run(
-        dataclasses.replace(job, recipe=GRAM, is_start=True, sample_step=step), out, monitor
-    )
-    return _chains_with(out.arrays["status"], (HANDED_ON,))

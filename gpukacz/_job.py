@@ -82,7 +82,6 @@ class Job:
     has_fallback: bool = False  # a chain that will not converge within max_sweeps is factored
     is_start: bool = False  # x is all that is wanted, and the sweeps will check it
     sample_step: int = 0  # if set, that start is fitted to rows this far apart, and checked at once
-    revisit_lag: int = 0  # if set, the first sweep returns to rows that are still in the cache
 
     @property
     def search(self) -> Search:

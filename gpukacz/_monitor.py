@@ -24,17 +24,23 @@ class Monitor:
         self.stop = self.saw_failure = False
         self._finished = self._steps = 0  # before the current chunk
         self._shown = 0, 0
-        self._is_last = True
+        self._is_last, self._is_sample = True, False
         self._started = time.perf_counter()
         self._bar = _open_bar(total) if bar else None
 
-    def open_stage(self, chains: int, is_last: bool) -> None:
-        """Before the last stage, a chain that does not converge is not finished yet."""
-        self._finished, self._is_last = self.total - chains, is_last
+    def open_stage(self, chains: int, is_last: bool, is_sample: bool = False) -> None:
+        """Before the last stage, a chain that does not converge is not finished yet.
+
+        Nor is any chain that has only been solved on a sample of its rows.
+        """
+        self._finished, self._is_last, self._is_sample = self.total - chains, is_last, is_sample
+
+    def _for_good(self, finished: int, unconverged: int) -> int:
+        return 0 if self._is_sample else finished if self._is_last else finished - unconverged
 
     def launched(self, finished: int, steps: int, unconverged: int = 0) -> None:
         """Report what the current chunk has done so far."""
-        finished += self._finished - (0 if self._is_last else unconverged)
+        finished = self._finished + self._for_good(finished, unconverged)
         self._shown = max(finished, self._shown[0]), self._steps + steps
         self.poll()
 
@@ -46,7 +52,7 @@ class Monitor:
             self.stop = bool(self.callback(Progress(finished, self.total, steps, seconds)))
 
     def chunk_done(self, chains: int, steps: int, unconverged: int) -> None:
-        self._finished += chains - (0 if self._is_last else unconverged)
+        self._finished += self._for_good(chains, unconverged)
         self._steps += steps
         self.saw_failure |= unconverged > 0
 

@@ -16,7 +16,8 @@ from ._job import Job
 from ._result import History, Result
 
 DENSE_CURVE_POINTS = constant("kDenseCurvePoints")
-HANDED_ON = -1  # a status that never reaches the caller: a later stage takes the chain
+# These statuses never reach the caller: a later stage takes the chain, or goes on from its x.
+HANDED_ON, STARTED = -1, -2
 PER_CHAIN = {
     "status": np.dtype(np.int32),
     "residual": np.dtype(np.float64),
@@ -105,6 +106,14 @@ class Outputs:
             every, new = xp.asarray(chosen)[taken], {k: new[k][taken] for k in ("x", "residual")}
         own["x"][every] = converted(new["x"], own["x"].dtype)
         own["residual"][every] = new["residual"]
+
+    def keep_as_starts(self, chosen: Array | None, m: int) -> None:
+        """These chains were solved on a sample of their m rows, which makes x only a start."""
+        own, xp = self.arrays, module_of(self.arrays["x"])
+        at = slice(None) if chosen is None else xp.asarray(chosen)
+        found = (own["status"][at] != HANDED_ON) & xp.isfinite(own["x"][at]).all(axis=1)
+        own["status"][at] = converted(xp.where(found, STARTED, HANDED_ON), own["status"].dtype)
+        own["residual"][at], own["sweeps"][at] = np.inf, own["steps"][at] / m
 
     def end_curves(self, chosen: Array | None) -> None:
         """Add a point for the x that a chain now has, unless it is handed on."""

@@ -37,9 +37,12 @@ OVERRUN = 3
 # On a tall dense matrix, sweeps start from a fit to about this many rows for each column. The
 # check that usually ends them at once costs this much for each entry, and for the chain.
 SAMPLED_ROWS, CHECK_COST, CHAIN_COST = 1.5, 5, 12_000
-# Rows of a dense matrix above the first size come from memory. Sweeps then return to the last 3n
-# that they stepped on, if those are below the second.
-UNCACHED_BYTES, REVISITED_BYTES = 2 << 20, 4 << 20
+# From this many columns on, the CPU first tries `gk` on a sample with so many rows for each. That
+# pays if A is above the first size, and so comes from memory, and the sample is below the second.
+CYCLED_COLUMNS, CYCLED_ROWS = 160, 2
+UNCACHED_BYTES, CYCLED_BYTES = 2 << 20, 4 << 20
+# Those sweeps may cost this many times the fit that would replace them, which cannot use their x.
+CYCLES_OVERRUN = 2
 # `lstsq` factors a sparse matrix if that costs less than this, or than so many sweeps.
 CHEAP, TYPICAL_SWEEPS = 1 << 31, 300
 # Beyond this, a chain that stalls is left as it is.
@@ -77,8 +80,9 @@ class Stage(NamedTuple):
     in_double: bool = False
     in_arrays: bool = False  # runs as array code, whatever the backend
     max_sweeps: float | None = None
-    sample_step: int = 0  # if set, it starts from the fit to the rows that are this far apart
-    revisit_lag: int = 0  # see Job
+    starts: tuple[Stage, ...] = ()  # the first of these to succeed gives a chain its x0
+    sample_step: int = 0  # a start fits the rows that are this far apart
+    checks: bool = False  # and may check x on all rows in the same kernel
 
 
 _GK, _RK = recipe_of(BY_NAME["gk"]), recipe_of(BY_NAME["rk"])
@@ -115,16 +119,22 @@ def _costs(job: Job, backend: str = "cpu") -> _Costs:
     )
 
 
+def _gram_stages(job: Job, costs: _Costs, backend: str, step: int = 0) -> list[Stage]:
+    """For all rows, or for those that are `step` apart."""
+    batch, a, share = job.batch, job.batch.operands["a"], 1 / (step or 1)
+    work = share * (costs.gram + PASS_COST * batch.m * batch.n)
+    work += batch.n**3 // 3 if step else 0  # the factor does not shrink with the sample
+    shared = a.count == 1 and batch.chains >= MANY_CHAINS and share * a.item_bytes > SHARED_BYTES
+    first = Stage(GRAM, in_arrays=work > LIMITS[backend].gram or shared, sample_step=step)
+    in_double = job.single and "lo" not in batch.operands
+    return [first, first._replace(in_double=True)] if in_double else [first]
+
+
 def _direct_stages(job: Job, costs: _Costs, backend: str) -> tuple[list[Stage], list[Stage]]:
     """The stages on the Gram matrix, and those that finish what they hand on."""
     batch, limits = job.batch, LIMITS[backend]
-    bounded, a = "lo" in batch.operands, batch.operands["a"]
-    entries = batch.m * batch.n
-    shared = a.count == 1 and batch.chains >= MANY_CHAINS and a.item_bytes > SHARED_BYTES
-    large = costs.gram + PASS_COST * entries > limits.gram or shared
-    grams = [Stage(GRAM, in_arrays=large)]
-    if job.single and not bounded:
-        grams.append(Stage(GRAM, in_double=True, in_arrays=large))
+    bounded, entries = "lo" in batch.operands, batch.m * batch.n
+    grams = _gram_stages(job, costs, backend)
     # For a wide A, the Gram matrix is that of the rows, and serves neither of these.
     if batch.constraints or (
         batch.m < batch.n and (job.uncertainty or "weights" in batch.operands)
@@ -143,8 +153,8 @@ def _expected_sweeps(job: Job) -> float:
     return max(1, steps * side / max(batch.m, 1))
 
 
-def _sampling(job: Job, costs: _Costs, sweeping: float) -> tuple[int, float]:
-    """The distance between sampled rows, or 0 if starting from 0 is cheaper; and the cost."""
+def _starts(job: Job, costs: _Costs, backend: str, sweeping: float) -> tuple[list[Stage], float]:
+    """The stages that fit a sample of the rows, if that pays; and what a chain then costs."""
     batch, operands = job.batch, job.batch.operands
     step = int(batch.m / (SAMPLED_ROWS * batch.n + 8))
     if (
@@ -153,18 +163,38 @@ def _sampling(job: Job, costs: _Costs, sweeping: float) -> tuple[int, float]:
         or not batch.n
         or operands.keys() & {"x0", "lo", "weights"}
     ):
-        return 0, sweeping
+        return [], sweeping
     fit = costs.direct / step + costs.gram * batch.n / batch.m + CHAIN_COST
-    return (step, fit + CHECK_COST * batch.stored) if fit < sweeping else (0, sweeping)
+    cycle_step = _cycle_step(job, backend)
+    if not cycle_step and fit >= sweeping:
+        return [], sweeping
+    first, *rest = _gram_stages(job, costs, backend, step)
+    if cycle_step:
+        budget = CYCLES_OVERRUN * fit * cycle_step / costs.sweep
+        return [Stage(_GK, max_sweeps=budget, sample_step=cycle_step), first, *rest], sweeping
+    first = first._replace(checks=_checks_with_start(job, backend))
+    return [first, *rest], fit + CHECK_COST * batch.stored
 
 
-def _revisit_lag(job: Job, backend: str) -> int:
-    """For a matrix so tall that one sweep is expected to solve it."""
+def _cycle_step(job: Job, backend: str) -> int:
+    """The distance between the rows of a sample for `gk`, or 0 if that would not pay."""
+    batch, size = job.batch, job.batch.operands["a"].item_bytes
+    step = round(batch.m / (CYCLED_ROWS * batch.n))
+    suits = backend == "cpu" and batch.n >= CYCLED_COLUMNS and batch.takes_each_once("a")
+    # An atol stands for noise, which the sweeps over so few rows would not get down to.
+    is_exact = not job.atol and "atols" not in batch.operands
+    pays = step >= 2 and UNCACHED_BYTES < size <= step * CYCLED_BYTES
+    return step if suits and is_exact and pays else 0
+
+
+def _checks_with_start(job: Job, backend: str) -> bool:
+    """Whether one kernel fits the sample and checks that x (kernels/cpu/checked_start.h).
+
+    It cannot pause within a chain. The sweeps check a shared matrix faster, for many b at once.
+    """
     batch = job.batch
-    row_bytes = batch.n * batch.dtype.itemsize
-    is_tall = batch.pattern is None and batch.m >= STEPS_PER_COLUMN * batch.n
-    pays = batch.m * row_bytes > UNCACHED_BYTES and 3 * batch.n * row_bytes <= REVISITED_BYTES
-    return 3 * batch.n // 4 if backend == "cpu" and is_tall and pays else 0
+    is_short = PASS_COST * batch.stored + 4 * batch.n**3 <= LIMITS[backend].gram
+    return backend == "cpu" and is_short and batch.takes_each_once("a")
 
 
 def prefers_gpu(job: Job, settings: Settings, on_gpu: bool) -> bool:
@@ -183,20 +213,6 @@ def prefers_gpu(job: Job, settings: Settings, on_gpu: bool) -> bool:
     if on_gpu:
         return batch.chains >= FEWEST_GPU_CHAINS or first.in_arrays or not worth_moving
     return worth_moving
-
-
-def sampling_stage(sample: Job, backend: str) -> Stage:
-    return _direct_stages(sample, _costs(sample), backend)[0][0]
-
-
-def checks_with_start(job: Job, backend: str) -> bool:
-    """Whether one kernel fits the sample and checks that x (kernels/cpu/checked_start.h).
-
-    It cannot pause within a chain. The sweeps check a shared matrix faster, for many b at once.
-    """
-    batch = job.batch
-    is_short = PASS_COST * batch.stored + 4 * batch.n**3 <= LIMITS[backend].gram
-    return backend == "cpu" and is_short and batch.takes_each_once("a")
 
 
 def sweeps_for(job: Job) -> Recipe:
@@ -253,16 +269,17 @@ def _stages(job: Job, settings: Settings, backend: str) -> list[Stage]:
         return [Stage(sweeps)]
     watched = settings.max_sweeps is not None or job.check_every or job.history
     cheap = batch.pattern is None or costs.direct <= max(CHEAP, TYPICAL_SWEEPS * costs.sweep)
-    sweeping, step = _expected_sweeps(job) * costs.sweep, 0
+    sweeping = _expected_sweeps(job) * costs.sweep
+    starts: list[Stage] = []
     if not (job.least_squares or watched):
-        step, sweeping = _sampling(job, costs, sweeping)
+        starts, sweeping = _starts(job, costs, backend, sweeping)
     factors_first = cheap and (job.least_squares or (not bounded and sweeping > costs.direct))
     if (factors_first and not watched) or (finishes and batch.constraints):
         return grams + (finishers if finishes else [Stage(sweeps)])
     if not finishes:
         return [Stage(sweeps)]
 
-    takes, budget, lag = [Status.STALLED, Status.DIVERGED], None, 0
+    takes, budget = [Status.STALLED, Status.DIVERGED], None
     if job.least_squares:
         takes.append(Status.CONVERGED)
     if not watched:
@@ -270,10 +287,9 @@ def _stages(job: Job, settings: Settings, backend: str) -> list[Stage]:
         budget = min(job.max_sweeps, costs.direct / max(costs.sweep, 1))
         if batch.pattern is None:
             budget = min(budget, OVERRUN * _expected_sweeps(job))
-        lag = 0 if bounded else _revisit_lag(job, backend)
     first, *rest = grams + finishers
     return [
-        Stage(sweeps, max_sweeps=budget, sample_step=step, revisit_lag=lag),
+        Stage(sweeps, max_sweeps=budget, starts=tuple(starts)),
         first._replace(takes=tuple(map(int, takes))),
         *rest,
     ]

@@ -67,7 +67,6 @@ struct Params : Layout {
 
   double max_sweeps;
   i64 has_fallback;    // a chain that will not converge within those is factored instead
-  i64 revisit_lag;     // if set, of the first sweep's order (base/order.h)
   double check_every;  // in sweeps; 0 lets the solver decide
   double options[4];   // the method's own
   i64 search_length;   // entries in a search direction
@@ -98,13 +97,16 @@ struct Params : Layout {
   i64 stop;    // end every chain at its next check
 };
 
-constexpr int kSetupBytes = 64;    // the scalars at the start of a set-up
-constexpr int kScalarBytes = 512;  // and of a slot
-constexpr int kStepOverhead = 64;  // what a step costs beyond its entries, in entries
+constexpr int kSetupBytes = 64;      // the scalars at the start of a set-up
+constexpr int kScalarBytes = 512;    // and of a slot
+constexpr int kCycledRowBytes = 80;  // what a CycleCopy keeps of each row beside its entries
+constexpr int kStepOverhead = 64;    // what a step costs beyond its entries, in entries
 
-// kHandedOn never reaches the caller: a later kernel takes the chain.
+// The first two never reach the caller: a later kernel takes the chain. With kStarted, the chain
+// has an x to go on from.
 enum Status {
-  kHandedOn = -1,
+  kStarted = -2,
+  kHandedOn,
   kConverged,
   kMaxSweeps,
   kStalled,

@@ -53,6 +53,8 @@ constexpr int kCheapSteps = 8192;
 // Sweeps that a factorisation can replace show their rate within one part in this many of their
 // time.
 constexpr int kTrialShare = 6;
+// A start aims this far below the tolerance, as x fits its sample better than the other rows.
+constexpr double kStartMargin = 1.4;
 // A residual this far above the best one is divergence; so is a smaller rise that persists.
 constexpr double kBlowUp = 1e3;
 constexpr double kRiseWhenStalled = 10;

@@ -62,6 +62,7 @@ class Batch:
         operands = {
             "a": Operand(a.array[..., rows, :], 2, a.dtype),
             "b": Operand(b.array[..., rows], 1, b.dtype),
+            "seed": self.operands["seed"],
         }
         return Batch(self.shape, operands["b"].core[0], self.n, self.dtype, operands, None)
 

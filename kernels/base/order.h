@@ -21,17 +21,6 @@ struct Order {
   unsigned size;
   u64 key;
   const double* cumulative;  // running sum of the weights, for kWeighted
-  unsigned lag;              // for kShuffle; see `place`
-
-  // Where a step stands in the shuffle. With a lag, three steps in four go back to the rows that
-  // came one, two and three lags earlier. Those are still in the cache, and nearly as useful as new
-  // ones.
-  template <class U>
-  INLINE U place(U position) const {
-    if (!lag) return position;
-    const U wrapped = position / 4 - position % 4 * lag + size;
-    return smaller(wrapped, wrapped - size);
-  }
 
   // A Feistel network over high * 2^bits + low. Both halves are near sqrt(size), so few values
   // land beyond size, and those are scrambled again. U is unsigned or a pack of them.
@@ -56,7 +45,7 @@ struct Order {
   INLINE int row(int position) const {
     if (kind == kCyclic) return position;
     if (kind == kShuffle) {
-      unsigned value = place<unsigned>(position);
+      unsigned value = position;
       do value = scramble(value);
       while (value >= size);
       return value;
@@ -78,7 +67,7 @@ struct Order {
 };
 
 INLINE Order sweep_order(int kind, int size, u64 seed, i64 sweep, const double* cumulative) {
-  return {kind, unsigned(size), hash(mix(seed), sweep), cumulative, 0};
+  return {kind, unsigned(size), hash(mix(seed), sweep), cumulative};
 }
 
 // Consecutive steps of one sweep.

@@ -1,6 +1,6 @@
 // The start of a tall `solve`, together with its first check: a fit to every p.sample_step-th row,
 // and then the residual of all rows. The fit only computes and the check only waits for memory, so
-// part of A is fetched during the fit. A chain that fails is handed on to the sweeps, with its x.
+// part of A is fetched during the fit. A chain that fails the check is left as kStarted.
 //
 // Without a p.sample_step, this is the Gram route as it stands.
 #pragma once
@@ -56,6 +56,7 @@ class CheckedStart {
     int handed_on = 0;
     for (i64 chain = first; chain < first + count; ++chain) {
       Outcome outcome = Outcome::handed_on(0);
+      if (p_.status[chain] != kHandedOn) outcome.status = kStarted;
       if (p_.status[chain] == kConverged) {  // so the sample's squares are far from underflow
         const Input<Scalar> b{item<Scalar>(p_.b, chain)};
         const Input<Scalar> x{static_cast<const Scalar*>(p_.x) + chain * n};
@@ -68,7 +69,7 @@ class CheckedStart {
           outcome.status = kConverged, outcome.residual = residual;
       }
       outcome.report(p_, chain);
-      handed_on += outcome.status == kHandedOn;
+      handed_on += outcome.status != kConverged;
     }
     return handed_on;
   }

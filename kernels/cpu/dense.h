@@ -195,18 +195,6 @@ INLINE Doubles load_doubles(const Real* from, int count) {
 INLINE Doubles add_exact_product(Doubles sum, Doubles a, Doubles b) { return sum + a * b; }
 #endif
 
-// Lane l gets the total of sums[l].
-template <class V>
-INLINE V fold_each(const V (&sums)[kMeasuredRows]) {
-  auto four = [&](int k) {
-    return merge<2>(merge<1>(sums[k], sums[k + 1]), merge<1>(sums[k + 2], sums[k + 3]));
-  };
-  if constexpr (kMeasuredRows == 4)
-    return four(0);
-  else
-    return merge<4>(four(0), four(4));
-}
-
 // Several rows share each load of x, one reduction and one subtraction. They come from as many
 // bands of the piece, because the memory serves several streams half as fast again as one.
 OUTLINE double measure_blocked(const DenseRows& rows, Piece piece, const Measurement& job) {

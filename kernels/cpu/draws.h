@@ -24,7 +24,7 @@ OUTLINE void draw_rows(const Order& order, int first, int count, int* rows) {
   const Order local = order;
   Words largest{};
   for (int k = 0; k < count; k += kLanesOf<Words>) {
-    Words drawn = local.scramble(local.place(lane_numbers<Words>() + unsigned(first + k)));
+    Words drawn = local.scramble(lane_numbers<Words>() + unsigned(first + k));
     largest = larger(largest, drawn);
     store_pack(reinterpret_cast<unsigned*>(rows + k), drawn);
   }

@@ -4,7 +4,13 @@
 #include "base/team.h"
 
 // As PATHS in gpukacz/_backends/native/cpu.py.
-enum Path { kBlockedPath = 1, kPairsPath = 2, kSystemsInLanesPath = 4, kTargetsInLanesPath = 8 };
+enum Path {
+  kBlockedPath = 1,
+  kPairsPath = 2,
+  kSystemsInLanesPath = 4,
+  kTargetsInLanesPath = 8,
+  kCycledPath = 16
+};
 
 inline thread_local unsigned paths_taken = 0;
 

@@ -140,6 +140,18 @@ INLINE V fold_four(V a, V b, V c, V d) {
   return butterfly<4>(merge<2>(merge<1>(a, b), merge<1>(c, d)));
 }
 
+// The same for four or eight.
+template <class V, int kCount>
+INLINE V fold_each(const V (&sums)[kCount]) {
+  auto four = [&](int k) {
+    return merge<2>(merge<1>(sums[k], sums[k + 1]), merge<1>(sums[k + 2], sums[k + 3]));
+  };
+  if constexpr (kCount == 4)
+    return butterfly<4>(four(0));
+  else
+    return butterfly<8>(merge<4>(four(0), four(4)));
+}
+
 template <class V>
 INLINE auto lane_of(V v, int lane) {
   return on_packs(v, v, [lane](auto a, auto) { return a[lane]; });

@@ -76,12 +76,21 @@ struct Checks {
   OUTLINE int end_segment(const Segment& segment) const {
     ChecksState& s = state();
     const i64 steps = s.system.steps;
-    if (segment.ends_sweep && s.cursor.sweep == kFirstCheck) system.align_rows();
+    if (segment.ends_sweep && s.cursor.sweep == (system.p.is_start ? 1 : kFirstCheck))
+      system.align_rows();
     int wishes = worth_a_check(segment) ? kJudge : kNothing;
     if (system.p.has_fallback &&
         is_behind(s.estimate, s.system.b_norm, s.system.tolerance, steps, s.max_steps))
       s.max_steps = steps, wishes |= kJudge;
     return system.wants_point(double(s.cursor.sweep)) ? wishes | kObserve : wishes;
+  }
+
+  // A start is never measured, as the sweeps over all rows will do that. It goes by its estimate.
+  INLINE void judge_start() const {
+    ChecksState& s = state();
+    const bool met = kStartMargin * s.estimate <= s.system.tolerance;
+    if (met || s.system.steps >= s.max_steps || system.p.stop || !is_finite(s.estimate))
+      system.finish(met ? kConverged : kHandedOn, system.x(), s.estimate, sweeps());
   }
 
   INLINE void ask_for(int wishes) const {

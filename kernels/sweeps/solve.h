@@ -56,6 +56,7 @@ struct SolveChain {
       wishes |= checks().end_segment(segment);
       wishes |= M::end_segment(system, s.method, segment, s.cursor.sweep, s.failed_restarts.count);
     }
+    if (M::kSearches && system.p.is_start) return checks().judge_start();
     if (wishes) checks().ask_for(wishes);
   }
 

@@ -98,9 +98,15 @@ struct System {
   INLINE Scalar* matrix_copy() const {
     return p.copy_at ? reinterpret_cast<Scalar*>(worker + p.copy_at) : nullptr;
   }
+  // A start takes its rows in the same order in every sweep, and may have a faster use for that
+  // room.
+  INLINE CycleCopy* cycle_copy() const {
+    return kCopiesCycles && p.is_start ? reinterpret_cast<CycleCopy*>(matrix_copy()) : nullptr;
+  }
 
   OUTLINE Start load(i64 chain) const {
     SystemState& s = state();
+    if (cycle_copy()) cycle_copy()->rows = 0;
     s.chain = chain;
     s.steps = 0;
     s.scanned_rows = 0;
@@ -156,7 +162,7 @@ struct System {
   // Goes on with a copy of A whose rows start on cache lines, if the set-up has room for one.
   OUTLINE void align_rows() const {
 #ifndef KZ_GPU
-    if (!p.copy_at) return;
+    if (!p.copy_at || cycle_copy()) return;
     const DenseRows given = rows().dense();
     for (int i = 0; i < m(); ++i) {
       const Vector<Scalar> to{matrix_copy() + i * padded(n())};

@@ -47,7 +47,6 @@ def draw(
     sweep: int,
     span: range,
     cumulative: Array = None,
-    lag: int = 0,
 ) -> Array:
     """Row numbers (steps, chains) for the positions in `span`."""
     shape = (len(span), len(seed))
@@ -58,8 +57,6 @@ def draw(
     if kind == CYCLIC:
         rows = position
     elif kind == SHUFFLE:
-        if lag:
-            position = (position // U64(4) + U64(size) - position % U64(4) * U64(lag)) % U64(size)
         rows = _scramble(xp, position.astype(U32), key, size)
         while bool((rows >= size).any()):
             rows = xp.where(rows >= size, _scramble(xp, rows, key, size), rows)

@@ -28,7 +28,8 @@ LANE_COLUMNS = 32
 # The most rows for which one system in each SIMD lane pays for gk. Beyond it, gk converges before
 # it has read every row, so interleaving all of A is wasted. The lanes must also stay in cache.
 LANE_ROWS, LANE_BYTES = 600, 1 << 20
-PATHS = ("blocked", "pairs", "systems in lanes", "targets in lanes")  # as in kernels/cpu/paths.h
+# As in kernels/cpu/paths.h.
+PATHS = ("blocked", "pairs", "systems in lanes", "targets in lanes", "cycled")
 _WORK_FOR_A_THREAD = 1 << 14  # less than this is done before a thread has started
 _NO_LAYOUT = Layout(0)
 _PACK_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
@@ -93,7 +94,7 @@ def _direct_kernel(job: Job) -> tuple[Any, Layout]:
 def _fits_in_lanes(job: Job) -> bool:
     """Whether kernels/cpu/systems_in_lanes/ covers the job."""
     batch = job.batch
-    plain = not (job.history or job.check_every or "damp" in batch.operands)
+    plain = not (job.history or job.check_every or job.is_start or "damp" in batch.operands)
     small = batch.m <= LANE_ROWS and 0 < batch.stored * _PACK_BYTES[instruction_set()] <= LANE_BYTES
     searches_rows = job.recipe.traits.searches and not job.recipe.sweeps_columns
     return searches_rows and plain and small and batch.pattern is None and batch.dtype.kind == "f"
@@ -112,7 +113,8 @@ def _sweeps_kernel(job: Job) -> tuple[Any, Layout]:
     # Long rows that straddle cache lines cost a fifth more, unless memory is the limit anyway.
     size = batch.dtype.itemsize
     in_cache = batch.pattern is None and batch.n * size >= 256 and batch.stored * size <= 2 << 20
-    return kernel, sweeps_layout(job, aligns=in_cache and not job.recipe.sweeps_columns)
+    aligns = job.is_start or (in_cache and not job.recipe.sweeps_columns)
+    return kernel, sweeps_layout(job, aligns=aligns)
 
 
 def _count_workers(job: Job, layout: Layout) -> int:
@@ -162,8 +164,6 @@ def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
     for start in range(0, total, size):
         chains = min(size, total - start)
         part = outputs if in_place else Outputs.empty(job, chains, np)
-        if job.sample_step:  # where there is no fit, the sweeps start from 0
-            part.arrays["x"][...] = 0
         params = Params(job, layout, address)
         params.bind(stager.stage(start, start + chains), part)
         params.fields["workspace"] = (address(workspace) + alignment - 1) & -alignment

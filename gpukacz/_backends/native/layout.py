@@ -8,6 +8,7 @@ from ..._headers import constant
 from ..._job import Job, padded
 
 SETUP_BYTES, SCALAR_BYTES = int(constant("kSetupBytes")), int(constant("kScalarBytes"))
+CYCLED_ROW_BYTES = int(constant("kCycledRowBytes"))
 # A longer transposition would hold up a launch, so it is made beforehand.
 _TRANSPOSED_ENTRIES = 1 << 22
 
@@ -58,6 +59,8 @@ def sweeps_layout(
     else:
         weights, column_length, row_length = m, n + damped * m, m
         copied = aligns * batch.m * n
+        if aligns and job.is_start:  # a CycleCopy: a header, and whole blocks of rows
+            copied = (SETUP_BYTES + m * CYCLED_ROW_BYTES) // size + m * n
     setup = SETUP_BYTES + 16 * weights + copied * size
     column_vectors = traits.column_vectors + (4 if "lo" in batch.operands else 2)
     rows_at = SCALAR_BYTES + column_vectors * column_length * size

@@ -50,9 +50,10 @@ class Params:
         fields["rtol"], fields["atol"], fields["rcond"] = job.rtol, job.atol, job.rcond
         fields["default_rtol"], fields["fixed_length"] = job.default_rtol, job.fixed_length
         fields["least_squares"], fields["single"] = job.least_squares, job.single
+        fields["is_start"] = job.is_start
         if job.recipe.is_direct:
             fields["one_matrix"], fields["many_damps"] = _sharing(job)
-            fields["constraints"], fields["is_start"] = batch.constraints, job.is_start
+            fields["constraints"] = batch.constraints
             fields["sample_step"], fitted = job.sample_step, m // (job.sample_step or 1)
             fields["row_work"] = (fitted + 16) * (n + 4) * (min(m, n) // 8 + 1) + (m - fitted) * n
             return
@@ -61,7 +62,7 @@ class Params:
         fields["row_work"] = row_work * min(recipe.rows_in_step, m)
         fields["column_work"] = batch.stored // (n or 1)
         fields["max_sweeps"], fields["check_every"] = job.max_sweeps, job.check_every
-        fields["has_fallback"], fields["revisit_lag"] = job.has_fallback, job.revisit_lag
+        fields["has_fallback"] = job.has_fallback
         fields.update(zip(_OPTIONS, recipe.options.values(), strict=False))
         fields["search_length"], fields["depth"], fields["segment"] = search[:3]
         fields["short_sweeps"], fields["patience"] = search[3:]

@@ -29,9 +29,7 @@ struct Gk : Method {
   }
 
   static INLINE Order order(const System& system, State&, i64 sweep) {
-    Order shuffle = row_order(system, kShuffle, sweep);
-    if (sweep == 0) shuffle.lag = unsigned(system.p.revisit_lag);
-    return shuffle;
+    return row_order(system, kShuffle, system.p.is_start ? 0 : sweep);
   }
 
   static INLINE void prepare(const System& system, State& state, const Span& span) {
@@ -39,7 +37,9 @@ struct Gk : Method {
   }
 
   static INLINE Projection projection(const System& system, State& state) {
-    return search(system, state).redirect(row_projection(system), system.residuals());
+    Projection job = row_projection(system);
+    job.cycle = system.cycle_copy();
+    return search(system, state).redirect(job, system.residuals());
   }
 
   static INLINE int end_segment(const System& system, State& state, const Segment& segment, i64,

@@ -6,6 +6,7 @@ import importlib
 
 from ...._headers import constant
 from ...._inputs.arrays import Array
+from ...._outputs import HANDED_ON
 from ...._result import Status
 from ..numbers import HUGE, norm
 from .cursor import segments
@@ -17,7 +18,7 @@ from .system import Chains
 
 FIRST_CHECK, CHECK_SPACING = int(constant("kFirstCheck")), int(constant("kCheckSpacing"))
 SOLVE_RESTARTS, CHEAP_STEPS = int(constant("kSolveRestarts")), constant("kCheapSteps")
-LAST_ITERATE_RISE = constant("kLastIterateRise")
+LAST_ITERATE_RISE, START_MARGIN = constant("kLastIterateRise"), constant("kStartMargin")
 
 
 class Solve(PerChain):
@@ -66,7 +67,10 @@ class Solve(PerChain):
                         own.gave_up,
                     )
                     self.tally = Tally(c)
-                self.check(wishes)
+                if job.is_start:
+                    self.judge_start(due)
+                else:
+                    self.check(wishes)
             if not len(c):
                 return
 
@@ -81,6 +85,16 @@ class Solve(PerChain):
             return due
         hopeful = (expected <= c.tolerance) & (self.earliest_check <= self.steps)
         return due | hopeful | (self.next_check <= self.steps)
+
+    def judge_start(self, must_end: bool) -> None:
+        """A start is never measured, as the sweeps over all rows will do that."""
+        c, xp = self.c, self.c.xp
+        met = START_MARGIN * self.estimate <= c.tolerance
+        ends = met | self.behind | must_end | ~xp.isfinite(self.estimate)
+        if bool(ends.any()):
+            self.adopt(ends, self.estimate, self.estimate)
+            c.report(ends, xp.where(met, int(Status.CONVERGED), HANDED_ON))
+            self.keep(~ends)
 
     def judged_norm(self, mask: Array, residuals: Array, size: Array) -> Array:
         c, method = self.c, self.method

@@ -123,8 +123,7 @@ class Chains(PerChain):
         chains, count = self.xp.arange(len(self)), max(1, _DRAWS_AT_ONCE // len(self))
         for first in range(0, len(span), count):
             some = span[first : first + count]
-            lag = 0 if sweep else self.job.revisit_lag
-            for i in draw(self.xp, kind, rows.m, self.seed, sweep, some, cumulative, lag):
+            for i in draw(self.xp, kind, rows.m, self.seed, sweep, some, cumulative):
                 yield (chains, i), rows.row(self.item, i)
         self.count_steps(len(span))
 
