@@ -82,6 +82,12 @@ INLINE void for_indices(int length, F f) {
   Team::sync();
 }
 
+// Calls f(l) for each bit l that is set.
+template <class F>
+INLINE void each_bit(unsigned bits, F f) {
+  ROLLED for (; bits; bits &= bits - 1) f(lowest_bit(bits));
+}
+
 template <class F>
 INLINE auto sum_indices(int length, F f) {
   decltype(f(0)) sum{};

@@ -188,14 +188,12 @@ class SystemsInLanes : public OneThread<Lanes, 1>, public SingleEntries {
     const int n = int(p_.n);
     Scalar* const out = static_cast<Scalar*>(p_.x) + first_ * n;
     if (chosen(mask) != (1u << kLanes) - 1 || p_.m < p_.n) {
-      for (unsigned left = chosen(mask); left; left &= left - 1) {
-        const int l = lowest_bit(left);
+      return each_bit(chosen(mask), [&](int l) {
         for (int j = 0; j < n; ++j) out[l * n + j] = get_lane(x.data[j], l);
         report_one(p_, first_ + l,
                    {all.converged[l] != 0, all.is_damped[l] != 0, all.passes, all.residual[l],
                     all.condition[l]});
-      }
-      return;
+      });
     }
     for (int j = 0; j < n; ++j) {
       Scalar* to = out + j;
@@ -209,13 +207,11 @@ class SystemsInLanes : public OneThread<Lanes, 1>, public SingleEntries {
   // Entry j of each chosen system's part of an output.
   template <class T, class V>
   INLINE void write(Mask mask, T* out, int length, int j, V values) const {
-    for (unsigned left = chosen(mask); left; left &= left - 1)
-      out[(first_ + lowest_bit(left)) * length + j] = get_lane(values, lowest_bit(left));
+    each_bit(chosen(mask), [&](int l) { out[(first_ + l) * length + j] = get_lane(values, l); });
   }
 
   INLINE int hand_on(Mask mask, int passes) const {
-    for (unsigned left = chosen(mask); left; left &= left - 1)
-      Outcome::handed_on(passes).report(p_, first_ + lowest_bit(left));
+    each_bit(chosen(mask), [&](int l) { Outcome::handed_on(passes).report(p_, first_ + l); });
     return count(mask);
   }
 

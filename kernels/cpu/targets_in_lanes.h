@@ -52,12 +52,11 @@ struct LaneJobs {
 
   OUTLINE void scatter(const Lanes* from, int length, Vector<Scalar> Job::* field) const {
     for (int first = 0; first < length; first += 64)
-      for (unsigned left = members; left; left &= left - 1) {
-        const int l = lowest_bit(left);
+      each_bit(members, [&](int l) {
         Scalar* to = (jobs[l].*field).data;
         for (int j = first; to && j < smaller(first + 64, length); ++j)
           to[j] = get_lane(from[j], l);
-      }
+      });
   }
 };
 

@@ -75,25 +75,23 @@ class GroupWorker {
       if (own.major == least.major && own.minor == least.minor) members |= 1u << l;
     }
     const Chain lead = chain(lowest_bit(members));
-    auto each_member = [&](auto f) {
-      ROLLED for (unsigned left = members; left; left &= left - 1) f(lowest_bit(left));
-    };
     const bool together = count_bits(members) >= shared_.fewest() && lead.rows().scale == 1;
     if (together && lead.request() == Request::kSteps) {
       const Span span = lead.span();
-      each_member(
-          [&](int l) { charge_steps(chain(l), span.count, account_), chain(l).prepare(span); });
+      each_bit(members, [&](int l) {
+        charge_steps(chain(l), span.count, account_), chain(l).prepare(span);
+      });
       shared_.template project<Chain>(members, span);
-      return each_member([&](int l) { chain(l).after_steps(span.count, shared_.tally(l)); });
+      return each_bit(members, [&](int l) { chain(l).after_steps(span.count, shared_.tally(l)); });
     }
     if constexpr (Shared::kMeasures) {
       if (together && lead.request() == Request::kResidual && least.minor == 0) {
         account_.charge(i64(count_bits(members)) * lead.rows().m, lead.row_work());
         shared_.template measure<Chain>(members);
-        return each_member([&](int l) { chain(l).after_measurement(shared_.squares(l)); });
+        return each_bit(members, [&](int l) { chain(l).after_measurement(shared_.squares(l)); });
       }
     }
-    each_member([&](int l) { serve_request(chain(l), account_); });
+    each_bit(members, [&](int l) { serve_request(chain(l), account_); });
   }
 
   const Params& p_;

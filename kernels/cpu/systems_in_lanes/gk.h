@@ -39,7 +39,7 @@ class GkInLanes {
     const i64 max_steps = lead().state().max_steps;
     while (active_ && cursor_.sweep < kSweepsInLanes && steps_ + cursor_.steps_left() < max_steps)
       run_segment();
-    each_of(active_, [&](int l) { release(l); });
+    each_bit(active_, [&](int l) { release(l); });
   }
 
  private:
@@ -48,11 +48,6 @@ class GkInLanes {
 
   INLINE Chain chain(int l) const { return {system_in_slot(p_, worker_, l)}; }
   INLINE Chain lead() const { return chain(lowest_bit(active_)); }
-
-  template <class F>
-  static INLINE void each_of(unsigned lanes, F f) {
-    for (; lanes; lanes &= lanes - 1) f(lowest_bit(lanes));
-  }
 
   OUTLINE void serve_checks(const Chain& own) const {
     while (!own.system.idle() && own.request() != Request::kSteps) serve_request(own, account_);
@@ -102,7 +97,7 @@ class GkInLanes {
     if (const unsigned unusual = lane_bits(!is_ordinary) & active_) {
       // A small system often has no direction left because it is solved.
       check(unusual, steps_ + count, expected);
-      each_of(unusual & active_, [&](int l) {
+      each_bit(unusual & active_, [&](int l) {
         release(l);
         chain(l).after_steps(count, {tally.misfit[l], tally.gain[l]});
       });
@@ -120,7 +115,7 @@ class GkInLanes {
   // Checks those of the `lanes` that are due, after so many steps.
   OUTLINE void check(unsigned lanes, i64 steps, Pack expected) {
     unsigned due = 0;
-    each_of(lanes, [&](int l) {
+    each_bit(lanes, [&](int l) {
       const Chain own = chain(l);
       own.system.state().steps = steps;
       due |= own.checks().check_is_due(expected[l]) << l;
@@ -130,8 +125,8 @@ class GkInLanes {
     const bool together = count_bits(due) * (2 * n_ / kLanes + 4) > 2 * n_;
     double squares[kLanes];
     if (together) rows_.measure(v_.data, squares), account_.charge(i64(kLanes) * rows_.m, n_);
-    each_of(due, [&](int l) { extract(chain(l).system.x(), v_, l); });
-    each_of(due, [&](int l) {
+    each_bit(due, [&](int l) { extract(chain(l).system.x(), v_, l); });
+    each_bit(due, [&](int l) {
       const Chain own = chain(l);
       own.checks().ask_for(kJudge);
       // Rounding x to the caller's range may have changed it.
