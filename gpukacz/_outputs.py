@@ -16,8 +16,7 @@ from ._job import Job
 from ._result import History, Result
 
 DENSE_CURVE_POINTS = constant("kDenseCurvePoints")
-# These statuses never reach the caller: a later stage takes the chain, or goes on from its x.
-HANDED_ON, STARTED = -1, -2
+HANDED_ON = -1  # a status that never reaches the caller: a later stage takes the chain
 PER_CHAIN = {
     "status": np.dtype(np.int32),
     "residual": np.dtype(np.float64),
@@ -107,12 +106,11 @@ class Outputs:
         own["x"][every] = converted(new["x"], own["x"].dtype)
         own["residual"][every] = new["residual"]
 
-    def keep_as_starts(self, chosen: Array | None, m: int) -> None:
-        """These chains were solved on a sample of their m rows, which makes x only a start."""
+    def keep_as_starts(self, chosen: Array, m: int) -> None:
+        """These chains were solved on a sample of their m rows, and are about to be on all."""
         own, xp = self.arrays, module_of(self.arrays["x"])
-        at = slice(None) if chosen is None else xp.asarray(chosen)
-        found = (own["status"][at] != HANDED_ON) & xp.isfinite(own["x"][at]).all(axis=1)
-        own["status"][at] = converted(xp.where(found, STARTED, HANDED_ON), own["status"].dtype)
+        at = xp.asarray(chosen)
+        own["x"][at[~xp.isfinite(own["x"][at]).all(axis=1)]] = 0
         own["residual"][at], own["sweeps"][at] = np.inf, own["steps"][at] / m
 
     def end_curves(self, chosen: Array | None) -> None:

@@ -13,7 +13,7 @@ from ._inputs.arrays import Array, module_of, to_numpy
 from ._inputs.transforms import with_weights_applied
 from ._job import Job
 from ._monitor import Monitor
-from ._outputs import HANDED_ON, STARTED, Outputs
+from ._outputs import HANDED_ON, Outputs
 from ._plan import Stage, sweeps_for
 from ._result import Status
 
@@ -32,7 +32,7 @@ def run_stages(
                 continue
         elif stage.starts:
             chosen = _find_starts(job, stage.starts, backend, out, monitor)
-            if not chosen.size:
+            if chosen is not None and not chosen.size:
                 break
         monitor.open_stage(
             job.batch.chains if chosen is None else len(chosen), index + 1 == len(stages)
@@ -86,22 +86,29 @@ def _run_stage(
 
 def _find_starts(
     job: Job, starts: tuple[Stage, ...], backend: Backend, out: Outputs, monitor: Monitor
-) -> Array:
-    """Leaves in x each chain's first fit to a sample, or else 0. Returns the unsolved chains."""
-    status = out.arrays["status"]
-    for index, stage in enumerate(starts):
-        chosen: Array = _chains_with(status, (HANDED_ON,)) if index else None
-        if index and (monitor.stop or not chosen.size):
-            break
-        monitor.open_stage(job.batch.chains, False, is_sample=not stage.checks)
+) -> Array | None:
+    """Leaves in x each chain's first fit to a sample, or else 0.
+
+    Returns the chains that go on, or None if all do and have no steps to carry over.
+    """
+    status, chains = out.arrays["status"], job.batch.chains
+    lacking: Array = None
+    going_on = None if starts[0].recipe.is_direct else np.arange(chains)
+    for stage in starts:
         start = dataclasses.replace(job, is_start=True)
         if stage.checks:
             start.sample_step = stage.sample_step
         else:
             start.batch = job.batch.sample(stage.sample_step)
-        _run_stage(start, stage, backend, out, monitor, chosen)
-        if not stage.checks:
-            out.keep_as_starts(chosen, job.batch.m)
-    if len(unsolved := _chains_with(status, (HANDED_ON, STARTED))):
+        monitor.open_stage(chains, False, is_sample=not stage.checks)
+        _run_stage(start, stage, backend, out, monitor, lacking)
+        if stage.checks:
+            going_on = _chains_with(status, (HANDED_ON, Status.STALLED))
+        lacking = _chains_with(status, (HANDED_ON,)) if monitor.saw_failure else ()
+        if monitor.stop or not len(lacking):
+            break
+    if len(lacking):
         out.arrays["x"][status == HANDED_ON] = 0
-    return unsolved
+    if going_on is not None and len(going_on):
+        out.keep_as_starts(going_on, job.batch.m)
+    return going_on

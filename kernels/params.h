@@ -102,11 +102,9 @@ constexpr int kScalarBytes = 512;    // and of a slot
 constexpr int kCycledRowBytes = 80;  // what a CycleCopy keeps of each row beside its entries
 constexpr int kStepOverhead = 64;    // what a step costs beyond its entries, in entries
 
-// The first two never reach the caller: a later kernel takes the chain. With kStarted, the chain
-// has an x to go on from.
+// kHandedOn never reaches the caller: a later kernel takes the chain.
 enum Status {
-  kStarted = -2,
-  kHandedOn,
+  kHandedOn = -1,
   kConverged,
   kMaxSweeps,
   kStalled,

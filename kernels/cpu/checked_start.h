@@ -1,6 +1,7 @@
 // The start of a tall `solve`, together with its first check: a fit to every p.sample_step-th row,
 // and then the residual of all rows. The fit only computes and the check only waits for memory, so
-// part of A is fetched during the fit. A chain that fails the check is left as kStarted.
+// part of A is fetched during the fit. A chain without a fit is handed on, and one that fails the
+// check is left as stalled, with its x.
 //
 // Without a p.sample_step, this is the Gram route as it stands.
 #pragma once
@@ -50,13 +51,13 @@ class CheckedStart {
     fitted_.condition = p_.condition + first;
   }
 
-  // Returns how many are handed on.
+  // Returns how many did not converge.
   OUTLINE int check(i64 first, int count) const {
     const int m = int(p_.m), n = int(p_.n);
-    int handed_on = 0;
+    int unconverged = 0;
     for (i64 chain = first; chain < first + count; ++chain) {
       Outcome outcome = Outcome::handed_on(0);
-      if (p_.status[chain] != kHandedOn) outcome.status = kStarted;
+      if (p_.status[chain] != kHandedOn) outcome.status = kStalled;
       if (p_.status[chain] == kConverged) {  // so the sample's squares are far from underflow
         const Input<Scalar> b{item<Scalar>(p_.b, chain)};
         const Input<Scalar> x{static_cast<const Scalar*>(p_.x) + chain * n};
@@ -69,9 +70,9 @@ class CheckedStart {
           outcome.status = kConverged, outcome.residual = residual;
       }
       outcome.report(p_, chain);
-      handed_on += outcome.status != kConverged;
+      unconverged += outcome.status != kConverged;
     }
-    return handed_on;
+    return unconverged;
   }
 
   const Params& p_;
