@@ -33,6 +33,13 @@ def mixed(A: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return A * (10**powers).astype(A.dtype)
 
 
+def collinear(A: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A condition number of about 1000, which no scaling of the columns removes."""
+    n = A.shape[2]
+    mixing = np.geomspace(1, 1e-3, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]
+    return A @ mixing.astype(A.dtype)
+
+
 def _measured(name: str) -> dict[str, np.ndarray]:
     if "GPUKACZ_DATA" not in os.environ:
         raise FileNotFoundError(f"set GPUKACZ_DATA to the folder that holds {name}")
@@ -129,7 +136,9 @@ CASES: dict[str, Case | Shared] = {
     "square": Case(64, 500, 400, "float64"),
     "tall": Case(1024, 2048, 64),
     "taller": Case(128, 8192, 256),
+    "taller-smooth": Case(128, 8192, 256, shaper=smooth),
     "smooth": Case(1000, 3000, 50, shaper=smooth),
     "uneven": Case(2000, 999, 37, shaper=uneven),
     "mixed": Case(2000, 999, 37, shaper=mixed),
+    "collinear": Case(1024, 2048, 64, shaper=collinear),
 }
