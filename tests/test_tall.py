@@ -155,6 +155,12 @@ def test_a_sample_too_hard_for_single_precision_is_fitted_in_double(backend, n):
     assert np.allclose(result.residual, true_residual(A, b, result.x), rtol=1e-2, atol=0)
 
 
+def test_the_fit_in_double_takes_no_rounding_for_a_direction(backend):
+    A, _, x = problems.gaussian(2000, 12, batch=3, dtype="f")
+    A[..., 0], x[:, 0] = A[..., 1] + A[..., 2], x[:, 1] + x[:, 2]  # so x has the least norm
+    assert np.all(errors(solve(A, product(A, x), backend=backend, on_failure="raise"), x) < 1e-4)
+
+
 @pytest.mark.parametrize("dtype, m, n", [("f", 6000, 256), ("d", 2500, 163), ("F", 2000, 161)])
 def test_many_columns_start_with_sweeps_on_a_sample(cpu, ran, starts, dtype, m, n):
     A, b, x = problems.gaussian(m, n, batch=3, dtype=dtype)
