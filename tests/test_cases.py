@@ -128,6 +128,7 @@ def test_bad_calls_say_what_to_pass(arguments, message):
 
 @both
 @pytest.mark.parametrize("dtype, rtol", [("f", 1e-10), ("d", 1e-19)])
+@pytest.mark.slow
 def test_a_tolerance_beyond_the_precision_stalls_on_a_good_answer(run, backend, dtype, rtol):
     A, b, x = gpukacz.problems.gaussian(40, 9, dtype=dtype)
     result = run(A, b, rtol=rtol, backend=backend, on_failure="ignore")
@@ -137,6 +138,7 @@ def test_a_tolerance_beyond_the_precision_stalls_on_a_good_answer(run, backend, 
 
 @pytest.mark.parametrize("method", BY_NAME)
 @pytest.mark.parametrize("check_every", [None, 50])
+@pytest.mark.slow
 def test_solved_exactly_between_two_checks(backend, method, check_every):
     options = {"method": method, "check_every": check_every, "backend": backend}
     check(solve(2 * np.eye(3), B, **options), B / 2)

@@ -32,6 +32,7 @@ def test_minimum_norm(lstsq, backend, dtype, m, n, rank):
 @pytest.mark.parametrize("dtype, decades, tolerance", [("f", 3, 2e-3), ("d", 7, 1e-5)])
 @pytest.mark.parametrize("run", [solve, gpukacz.lstsq, partial(gpukacz.lstsq, damp=[0, 1e-30])])
 @pytest.mark.parametrize("m, n, rank", [(12, 24, 12), (40, 18, 12)])
+@pytest.mark.slow
 def test_long_steps_leave_nothing_in_the_null_space(
     backend, run, dtype, decades, tolerance, m, n, rank
 ):
@@ -53,6 +54,7 @@ def test_long_steps_leave_nothing_in_the_null_space(
 
 @pytest.mark.parametrize("least", [1e-8, 1e-20])
 @pytest.mark.parametrize("consistent", [True, False])
+@pytest.mark.slow
 def test_minimum_norm_with_columns_of_very_different_size(lstsq, backend, least, consistent):
     A, b, _ = problems.gaussian(12, 24)
     A[:, 14:] *= least
