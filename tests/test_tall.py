@@ -210,9 +210,8 @@ def test_every_instruction_set_sweeps_a_sample(
 
 
 def test_each_chain_gets_the_first_start_that_works(backend, cycling, starts, monkeypatch):
-    monkeypatch.setattr(
-        _plan, "CYCLES_OVERRUN", 0.15
-    )  # about 16 sweeps, at the costs of `from_zero`
+    # About 16 sweeps, at the costs of `from_zero`.
+    monkeypatch.setattr(_plan, "CYCLES_OVERRUN", 0.15)
     A, _, x = problems.gaussian(640, 40, batch=3, dtype="f")
     A[1], A[2] = weakened(A[1], 2e-2), weakened(A[2], 3e-4)
     result = solve(A, product(A, x), backend=backend, on_failure="raise")

@@ -134,22 +134,26 @@ INLINE V merge(V a, V b) {
   return on_packs(a, b, own) + on_packs(a, b, other);
 }
 
+// Two levels of four reductions: lane l goes on with the (l % 4)-th argument.
+template <class V>
+INLINE V merge_four(V a, V b, V c, V d) {
+  return merge<2>(merge<1>(a, b), merge<1>(c, d));
+}
+
 // Lane l gets the total of the (l % 4)-th argument. Needs packs of four lanes or more.
 template <class V>
 INLINE V fold_four(V a, V b, V c, V d) {
-  return butterfly<4>(merge<2>(merge<1>(a, b), merge<1>(c, d)));
+  return butterfly<4>(merge_four(a, b, c, d));
 }
 
 // The same for four or eight.
 template <class V, int kCount>
-INLINE V fold_each(const V (&sums)[kCount]) {
-  auto four = [&](int k) {
-    return merge<2>(merge<1>(sums[k], sums[k + 1]), merge<1>(sums[k + 2], sums[k + 3]));
-  };
+INLINE V fold_each(const V (&v)[kCount]) {
   if constexpr (kCount == 4)
-    return butterfly<4>(four(0));
+    return fold_four(v[0], v[1], v[2], v[3]);
   else
-    return butterfly<8>(merge<4>(four(0), four(4)));
+    return butterfly<8>(
+        merge<4>(merge_four(v[0], v[1], v[2], v[3]), merge_four(v[4], v[5], v[6], v[7])));
 }
 
 template <class V>
