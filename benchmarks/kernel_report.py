@@ -21,6 +21,7 @@ from rich.console import Console
 from rich.table import Table
 from scipy import sparse
 
+from gpukacz._backends.native import cpu
 from gpukacz._backends.native.cuda_plan import plan_direct, plan_sweeps
 from gpukacz._backends.native.cuda_source import (
     OPTIONS,
@@ -29,8 +30,11 @@ from gpukacz._backends.native.cuda_source import (
     source,
     sweeping_recipes,
 )
-from gpukacz._inputs.batch import make_batch
-from gpukacz._inputs.call import Settings
+from gpukacz._backends.native.layout import sweeps_layout
+from gpukacz._plan import plan
+from gpukacz._problem.build import make_problem
+from gpukacz._problem.call import Arrays, Settings
+from gpukacz._stage import Machine
 
 # For one multiprocessor: KiB of shared memory, threads, blocks.
 LIMITS = {
@@ -64,8 +68,8 @@ def residency(variant: Variant, arch: str, registers: int, static_bytes: int) ->
     if variant.form in ("csr", "group"):
         A[:, :64] = 1
         A = sparse.csr_array(A)
-    recipe = sweeping_recipes().get(variant.kernel)
-    job = Settings(recipe, False).job(make_batch(A, np.zeros(m, A.dtype), seed=np.arange(10**5)))
+    settings = Settings(sweeping_recipes().get(variant.kernel), False)
+    form = make_problem(Arrays(A, np.zeros(m, A.dtype), seed=np.arange(10**5)), settings).form
     kib, threads, blocks = LIMITS[arch]
     device = {
         "MultiProcessorCount": 1,
@@ -75,13 +79,19 @@ def residency(variant: Variant, arch: str, registers: int, static_bytes: int) ->
     }
     if variant.is_direct:  # a strip, two tables and a dozen vectors
         size = (32 + 2 * n + 12) * (n + 4) * A.dtype.itemsize
-        plan = plan_direct(job, variant, size, device, registers)
+        chosen = plan_direct(form, variant, size, device, registers)
     else:
-        plan = plan_sweeps(job, variant, device, registers)
+        stage = plan(form, settings, Machine("cuda", multiprocessors=1))[0]
+        layout = sweeps_layout(
+            form, stage, cpu.needs(form, stage)
+        )  # the GPU's vectors are the same
+        if variant.form == "group":
+            stage = stage._replace(slots=32 // A.dtype.itemsize)
+        chosen = plan_sweeps(form, stage, layout, variant, device, registers)
     return {
-        "threads": plan.threads,
-        "shared_bytes": plan.shared_bytes + static_bytes,
-        "occupancy": round(plan.blocks * plan.threads / threads, 2),
+        "threads": chosen.threads,
+        "shared_bytes": chosen.shared_bytes + static_bytes,
+        "occupancy": round(chosen.blocks * chosen.threads / threads, 2),
     }
 
 

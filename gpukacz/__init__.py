@@ -6,10 +6,11 @@ from types import ModuleType as _ModuleType
 from . import problems
 from ._api import lstsq, solve
 from ._errors import BackendUnavailableError, ConvergenceError, ConvergenceWarning
-from ._inputs.call import Discrepancy
-from ._inputs.sparse import BatchedCSR
+from ._matrices import BatchedCSR
+from ._matrices.prepared import Prepared, prepare
 from ._methods import APK, ARK, GK, RK, SAG, SAGRK, AdaGrad, Bregman, Greedy, Quantile
 from ._monitor import Progress
+from ._problem.call import Discrepancy
 from ._result import History, Result, Status
 
 __version__ = "0.1.0"
@@ -30,11 +31,13 @@ __all__ = [
     "Discrepancy",
     "Greedy",
     "History",
+    "Prepared",
     "Progress",
     "Quantile",
     "Result",
     "Status",
     "lstsq",
+    "prepare",
     "problems",
     "solve",
 ]

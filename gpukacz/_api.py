@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from . import _engine
+from ._arrays import PLAIN, is_jax, is_labelled, is_lazy, is_tensor, is_traced_by_jax
 from ._checks import choice
-from ._inputs.arrays import PLAIN, is_jax, is_labelled, is_lazy, is_tensor, is_traced_by_jax
-from ._inputs.call import Arrays, Discrepancy, Settings
-from ._inputs.checked import split_bounds, split_equality
+from ._fitting.call import run
 from ._methods import Method
 from ._monitor import Progress
+from ._problem.call import Arrays, Discrepancy, Settings
+from ._problem.checked import split_bounds, split_equality
 from ._result import Result
 
 
@@ -44,7 +44,7 @@ def solve(
     is one independent chain. Dask arrays give a lazy result, and PyTorch tensors a gradient.
 
     Args:
-        A: (..., m, n), one sparse (m, n) matrix, or a `BatchedCSR`.
+        A: (..., m, n), one sparse (m, n) matrix, a `BatchedCSR`, or a `Prepared`.
         b: (..., m). The last axis is always the equations.
         method: "auto" sweeps or factors, whichever is faster. "direct" factors. A Kaczmarz method
             is a name, such as "gk" or "rk", or an options object, such as `RK(order="shuffle")`.
@@ -76,7 +76,7 @@ def solve(
         check_every=check_every, backend=backend, threads=threads, history=history,
         progress=progress, callback=callback, on_failure=on_failure, rcond=rcond,
     )  # fmt: skip
-    return _run(Arrays(A, b, x0, seed, damp, lo, hi, atols=atols), options)
+    return _run(Arrays(A, b, x0=x0, seed=seed, damp=damp, lo=lo, hi=hi, atols=atols), options)
 
 
 def lstsq(
@@ -140,7 +140,11 @@ def lstsq(
         nan_policy=nan_policy, uncertainty=uncertainty, chooses_damp=chooses_damp,
     )  # fmt: skip
     (lo, hi), (c, d) = split_bounds(bounds), split_equality(equality)
-    return _run(Arrays(A, b, x0, seed, damp, lo, hi, weights, penalty, c, d, atols, noise), options)
+    arrays = Arrays(
+        A, b, x0=x0, seed=seed, damp=damp, lo=lo, hi=hi, weights=weights, penalty=penalty, c=c, d=d,
+        atols=atols, noise=noise,
+    )  # fmt: skip
+    return _run(arrays, options)
 
 
 def _is_number(value: Any) -> bool:
@@ -150,14 +154,14 @@ def _is_number(value: Any) -> bool:
 def _run(arrays: Arrays, options: dict[str, Any]) -> Result:
     """Hands the call to the adapter for its arrays' library, if they need one."""
     if PLAIN.issuperset(map(type, arrays)):
-        return _engine.run(arrays, Settings.of(arrays, options))
-    given = (arrays.values, *arrays[1:])
+        return run(arrays, Settings.of(arrays, options))
+    given = arrays.entries
     if any(is_tensor(value) for value in given):
         from ._libraries import torch
 
         return torch.run(arrays, options)
     settings = Settings.of(arrays, options)
-    if any(map(is_labelled, given)):
+    if any(map(is_labelled, given)) or getattr(arrays.a, "_labels", None):
         from ._libraries import xarray
 
         return xarray.run(arrays, lambda plain: _run(plain, options))
@@ -170,4 +174,4 @@ def _run(arrays: Arrays, options: dict[str, Any]) -> Result:
 
         if any(map(is_traced_by_jax, given)):
             return jax.run(arrays, settings)
-    return _engine.run(arrays, settings)
+    return run(arrays, settings)

@@ -1,137 +1,155 @@
-"""One call on arrays that are at hand: arguments → batch → route → backend → result."""
+"""Problem → plan → stages, each on the chains that the ones before have left."""
 
 from __future__ import annotations
 
-import dataclasses
-from typing import Any
+import functools
+import operator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import _backends, _plan
-from ._inputs.arrays import Array, home_of, module_of, to_numpy
-from ._inputs.batch import Batch, make_batch
-from ._inputs.call import Arrays, Settings
-from ._inputs.operand import Operand
-from ._inputs.transforms import stacked, without_gaps
-from ._job import Job
+from ._arrays import Array, module_of, to_numpy
+from ._backends import Backend
 from ._monitor import Monitor
 from ._outputs import Outputs, check_size
-from ._result import Result, Status, report_failures
-from ._stages import run_stages
+from ._problem.call import Settings
+from ._problem.problem import Problem
+from ._problem.transforms import stacked, with_weights_applied
+from ._result import Status
+from ._stage import HANDED_ON, Machine, Stage, Start
 
 
-def prepare(arrays: Arrays, settings: Settings) -> Job:
-    """Checks the call. Its batch still has its penalty and constraints as they were given."""
-    batch = make_batch(*arrays)
-    settings.check_combination(batch)
-    batch = without_gaps(batch, settings.nan_policy == "omit")
-    return settings.job(batch)
+class Solved(NamedTuple):
+    out: Outputs
+    first: Stage
+    backend: str
 
 
-def transformed(job: Job, settings: Settings) -> Job:
-    batch = stacked(job.batch, job.least_squares or settings.wants_direct)
-    return (
-        job
-        if batch is job.batch
-        else dataclasses.replace(job, batch=batch, answer_dtype=batch.dtype)
+def _as_solved(given: Problem, settings: Settings) -> Problem:
+    return stacked(given, settings.least_squares or settings.wants_direct)
+
+
+def first_stage(given: Problem, settings: Settings) -> Stage:
+    """On a machine that is not known yet. Raises if there is no route."""
+    return _plan.plan(_as_solved(given, settings).form, settings, Machine("cpu", 32))[0]
+
+
+def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
+    """The outputs are arrays of the module `xp`."""
+    problem = _as_solved(given, settings)
+    form, settings = (
+        problem.form,
+        settings._replace(callback=None) if settings.callback else settings,
     )
-
-
-def run(arrays: Arrays, settings: Settings) -> Result:
-    home = home_of(Arrays._fields, (arrays.values, *arrays[1:]))
-    with home.entered():
-        given = prepare(arrays, settings)
-        check_size(given)
-        home.check_holds(given.batch.dtype)
-        if settings.nan_policy == "raise":
-            _refuse_nan(given.batch)
-        xp = np if home.device is None else _backends.import_cupy()
-        damp, reached = (
-            _choose_damping(given, settings, xp) if settings.chooses_damp else (None, None)
-        )
-        given = given if damp is None else _with_damping(given, damp)
-        monitor = Monitor(given.batch.chains, settings.progress, settings.callback)
-        try:
-            outputs, method, backend = _solve(given, settings, xp, monitor)
-        finally:
-            monitor.close()
-        if damp is not None:
-            outputs.arrays["damp"], status = xp.asarray(damp), outputs.arrays["status"]
-            status[(status == 0) & ~xp.asarray(reached)] = int(Status.INFEASIBLE)
-        result = outputs.result(given, method, backend, home)
-        if monitor.saw_failure or damp is not None:
-            report_failures(result, settings.on_failure, given.fixed_length, given.least_squares)
-    return result
-
-
-def _refuse_nan(batch: Batch) -> None:
-    for name, shown in (("a", "A"), ("b", "b")):
-        values = batch.operands[name].array
-        if values.size and bool((largest := values.max()) != largest):
-            raise ValueError(
-                f"{shown} holds a NaN, and nan_policy is 'raise'; 'omit' would skip those equations"
-            )
-
-
-def _solve(given: Job, settings: Settings, xp: Any, monitor: Monitor) -> tuple[Outputs, str, str]:
-    """Also returns the names of the first method, and of the backend."""
-    job = transformed(given, settings)
     if settings.backend == "auto":
-        backend = _backends.best(_plan.prefers_gpu(job, settings, xp is not np))
+        backend = _backends.best(_plan.prefers_gpu(form, settings, xp is not np))
     else:
         backend = _backends.choose(settings.backend)
-    stages, out = _plan.route(job, settings, backend.name), Outputs.empty(job, job.batch.chains, xp)
-    if job.batch.chains:
-        run_stages(job, stages, backend, out, monitor)
-        if "penalty" in given.batch.operands or (job.batch.constraints and monitor.stop):
-            _measure_given_rows(given, out)
-    if job.batch.dtype.kind == "c" and "lo" in job.batch.operands:
+    stages = _plan.plan(form, settings, machine := backend.machine())
+    check_size(form, stages[0])
+    out = Outputs.empty(problem, stages[0], problem.chains, xp)
+    if problem.chains:
+        run = _Run(backend, out, monitor)
+        run.all(problem, stages)
+        if monitor.stop:
+            run.stop(problem, _plan.with_kernel(_plan.plain_sweeps(form, settings), form, machine))
+        monitor.finish()
+        if given.penalty or (given.c and monitor.stop):
+            _measure_given_rows(given, stages[0], out)
+    if problem.lo and form.is_complex:
         out.arrays["x"] = out.arrays["x"].real.copy()
-    return out, stages[0].recipe.public_name, backend.name
+    return Solved(out, stages[0], backend.name)
 
 
-def _norms(job: Job, x: Array) -> tuple[Array, Array]:
+def norms(problem: Problem, stage: Stage, x: Array) -> tuple[Array, Array]:
+    """‖b − Ax‖ and ‖b‖, with any weights."""
     from ._backends.array.direct.residuals import residual_norms
 
-    return residual_norms(module_of(x), job, x)
+    return residual_norms(module_of(x), problem, stage, x)
 
 
-def _measure_given_rows(given: Job, out: Outputs) -> None:
+def _measure_given_rows(given: Problem, stage: Stage, out: Outputs) -> None:
     """The backend's residual covers the penalty's rows too."""
-    r, b = _norms(given, out.arrays["x"])
+    r, b = norms(given, stage, out.arrays["x"])
     known = out.arrays["status"] != int(Status.NONFINITE_INPUT)
     out.arrays["residual"][known] = (r / (b + (b == 0)))[known]
-    if given.history:
+    if stage.history:
         out.end_curves(None)
 
 
-def _with_damping(job: Job, damp: Array) -> Job:
-    operands = {name: v for name, v in job.batch.operands.items() if name != "noise"}
-    operands["damp"] = Operand(damp.reshape(job.batch.shape), 0, damp.dtype)
-    return dataclasses.replace(job, batch=dataclasses.replace(job.batch, operands=operands))
+class _Run(NamedTuple):
+    backend: Backend
+    out: Outputs
+    monitor: Monitor
 
+    def chains_with(self, *wanted: int) -> Array:
+        status = to_numpy(self.out.arrays["status"])
+        return np.flatnonzero(functools.reduce(operator.or_, (status == one for one in wanted)))
 
-def _choose_damping(job: Job, settings: Settings, xp: Any) -> tuple[Array, Array]:
-    """Each chain's damping, and whether it does what was asked."""
-    from . import _damping
+    def all(self, problem: Problem, stages: tuple[Stage, ...]) -> None:
+        for index, stage in enumerate(stages):
+            chosen, own = None, problem
+            if index:
+                if not self.monitor.saw_failure and Status.CONVERGED not in stage.takes:
+                    break
+                chosen = self.chains_with(*stage.takes)
+            elif stage.starts:
+                chosen = self.find_starts(problem, stage.starts)
+                own = problem._replace(x0=problem.per_chain(self.out.arrays["x"], problem.dtype))
+            if count := problem.chains if chosen is None else len(chosen):
+                self.monitor.open_stage(count, index + 1 == len(stages))
+                self.one(own, stage, chosen)
 
-    batch, can_factor = job.batch, _plan.can_factor(job)
-    if settings.chooses_damp == "gcv" and not can_factor:
-        raise ValueError(
-            "damp='gcv' needs a factorisation, and A is too large; "
-            "use damp=gpukacz.Discrepancy(norm)"
-        )
-    if not (batch.chains and batch.m and batch.n):
-        return np.zeros(batch.chains), np.ones(batch.chains, bool)
-    if settings.chooses_damp == "gcv":
-        return _damping.cross_validated(job), np.ones(batch.chains, bool)
-    b_norms = _norms(job, np.zeros((batch.chains, batch.n), batch.dtype))[1]
+    def stop(self, problem: Problem, sweeps: Stage) -> None:
+        """Sweeps that are told to stop give the starting point with its true residual."""
+        if len(chosen := self.chains_with(HANDED_ON)):
+            self.monitor.open_stage(len(chosen), True)
+            self.one(problem, sweeps, chosen)
+            status = self.out.arrays["status"]
+            status[module_of(status).asarray(chosen)] = int(Status.STOPPED)
 
-    def residuals(damp: Array, chosen: Array) -> Array:
-        trial = _with_damping(job, damp)
-        trial.batch, trial.history = trial.batch.select(chosen, False), False
-        out = _solve(trial, settings, xp, Monitor(0, False, None))[0]
-        return to_numpy(out.arrays["residual"]) * (b_norms + (b_norms == 0))[chosen]
+    def one(self, problem: Problem, stage: Stage, chosen: Array | None) -> None:
+        """Runs the `chosen` chains, or all, and enters what it finds."""
+        out, part, has_curves = self.out, self.out, stage.history
+        if chosen is not None or stage.in_double:
+            problem = (problem.in_double() if stage.in_double else problem).select(chosen)
+            stage = stage._replace(history=False)
+            part = Outputs.empty(problem, stage, problem.chains, module_of(out.arrays["x"]))
+        if problem.weights and not stage.recipe.is_direct:
+            problem = with_weights_applied(problem, problem.weights)
+        run = self.backend.run_in_arrays if stage.in_arrays else self.backend.run
+        run(problem, stage, part, self.monitor)
+        if chosen is not None:
+            out.merge(chosen, part, keeps_better=not stage.least_squares)
+        elif part is not out:
+            out.put(0, part)
+        if has_curves and (stage.recipe.is_direct or chosen is not None):
+            out.end_curves(chosen)
 
-    levels = np.broadcast_to(to_numpy(batch.operands["noise"].array), batch.shape).astype(float)
-    return _damping.for_discrepancy(job, levels.ravel(), residuals, can_factor)
+    def find_starts(self, problem: Problem, starts: tuple[Start, ...]) -> Array | None:
+        """Leaves in x each chain's first fit to a sample, or else 0.
+
+        Returns the chains that go on, or None if all do and have no steps to carry over.
+        """
+        arrays, monitor = self.out.arrays, self.monitor
+        lacking: Array = None
+        going_on: Array = None if starts[0].fit.recipe.is_direct else np.arange(problem.chains)
+        for step, fit in starts:
+            monitor.open_stage(problem.chains, False, is_sample=not fit.sample_step)
+            self.one(problem if fit.sample_step else problem.sample(step), fit, lacking)
+            if fit.sample_step:
+                going_on = (
+                    self.chains_with(HANDED_ON, Status.STALLED) if monitor.saw_failure else ()
+                )
+            lacking = self.chains_with(HANDED_ON) if monitor.saw_failure else ()
+            if monitor.stop or not len(lacking):
+                break
+        if len(lacking):
+            arrays["x"][arrays["status"] == HANDED_ON] = 0
+        if going_on is not None and len(going_on):
+            xp = module_of(arrays["x"])
+            at = xp.asarray(going_on)
+            arrays["x"][at[~xp.isfinite(arrays["x"][at]).all(axis=1)]] = 0
+            arrays["residual"][at], arrays["sweeps"][at] = np.inf, arrays["steps"][at] / problem.m
+        return going_on

@@ -1,15 +1,16 @@
-"""What Python reads from the kernels' headers, so that each fact is stated once."""
+"""What Python reads from the kernels' headers: plain numbers and plain structs."""
 
 from __future__ import annotations
 
-import functools
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 _PACKAGE = Path(__file__).parent
 # Inside an installed package, and beside it in a checkout.
 KERNELS = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
+_NUMBER = r"\d+(?:\.\d+)?(?:e-?\d+)?"
+_CONSTANT = re.compile(rf"constexpr \w+ (k\w+)(?: = ({_NUMBER})|{{({_NUMBER}), ({_NUMBER})}});")
+_FIELDS = re.compile(r"(?:const )?(\w+\*?) (\w+(?:\[\d+\])?(?:, \w+)*)")
 
 
 def kernel_text(path: str) -> str:
@@ -17,36 +18,47 @@ def kernel_text(path: str) -> str:
 
 
 def _code(path: str) -> str:
-    return re.sub(r"//.*", "", kernel_text(path))
+    return re.sub(r" *//.*", "", kernel_text(path))
 
 
-_CONSTANTS = dict(
-    re.findall(r"^constexpr \w+ (k\w+)[ ={]+([^;}]+)", _code("tuning.h") + _code("params.h"), re.M)
-)
+def _matched(form: re.Pattern[str], text: str) -> re.Match[str]:
+    if not (found := form.fullmatch(text)):
+        raise ValueError(f"Python reads this declaration of the kernels, so keep it plain: {text}")
+    return found
+
+
+def read_constants(code: str) -> dict[str, list[float]]:
+    lines = (_matched(_CONSTANT, line) for line in re.findall(r"^constexpr.*", code, re.M))
+    return {line[1]: [float(v) for v in line.groups()[1:] if v] for line in lines}
+
+
+_CONSTANTS = read_constants("".join(map(_code, ("tuning.h", "params.h", "cpu/machine.h"))))
 
 
 def constant(name: str) -> float:
-    """A threshold of kernels/tuning.h, or a size of kernels/params.h."""
-    return float(_CONSTANTS[name])
+    """A threshold of kernels/tuning.h, or a size of params.h or cpu/machine.h."""
+    (value,) = _CONSTANTS[name]
+    return value
 
 
 def by_precision(name: str) -> tuple[float, float]:
     """Index the result with whether the data is in single precision."""
-    single, double = map(float, _CONSTANTS[name].split(","))
+    single, double = _CONSTANTS[name]
     return double, single
 
 
-def struct_fields(name: str, path: str = "params.h") -> dict[str, str]:
+def read_struct(name: str, code: str) -> dict[str, str]:
     """The C++ type of each field, in order. Nested structs and arrays are spelt out."""
-    found = re.search(rf"struct {name}(?: : (\w+))? {{(.*?)}};", _code(path), re.S)
+    found = re.search(rf"struct {name}(?: : (\w+))? {{(.*?)}};", code, re.S)
     if not found:
-        return {}
-    fields = struct_fields(found[1], path) if found[1] else {}
-    for kind, names in re.findall(r"(?:const )?(\w+\*?) ([^;]+);", found[2]):
+        raise ValueError(f"the kernels declare no struct {name}")
+    fields = read_struct(found[1], code) if found[1] else {}
+    for declaration in filter(None, map(str.strip, found[2].split(";"))):
+        kind, names = _matched(_FIELDS, declaration).groups()
         for field in names.split(", "):
             field, _, count = field.rstrip("]").partition("[")
             if kind[0].isupper() and kind[-1] != "*":
-                fields |= {f"{field}.{k}": v for k, v in struct_fields(kind, path).items()}
+                fields |= {f"{field}.{k}": v for k, v in read_struct(kind, code).items()}
             else:
                 fields |= dict.fromkeys(
                     [f"{field}[{k}]" for k in range(int(count or 0))] or [field], kind
@@ -54,40 +66,10 @@ def struct_fields(name: str, path: str = "params.h") -> dict[str, str]:
     return fields
 
 
-class Traits(NamedTuple):
-    """What a method's header declares; kernels/sweeps/method.h gives the meanings."""
-
-    options: tuple[str, ...] = ()
-    column_vectors: int = 0
-    row_vectors: int = 0
-    projects: bool = False
-    searches: bool = False
-    can_diverge: bool = False
-    keeps_last: bool = False
-    reads_residuals: bool = False
-    moves_all: bool = False
-    takes_bounds: bool = False
-    takes_damp: bool = False
-    uses_x0: bool = True
-    least_norm: bool = True
-    uses_every_row: bool = True
-    patience: int = 0
+def struct_fields(name: str) -> dict[str, str]:
+    return read_struct(name, _code("params.h"))
 
 
-@functools.cache
-def traits(path: str) -> Traits:
-    code = _code(path)
-    declared = {
-        re.sub(r"(?<=.)([A-Z])", r"_\1", name).lower(): int(value)
-        if value.isdigit()
-        else value == "true"
-        for name, value in re.findall(
-            r"^  static constexpr (?:bool|int) k(\w+) = (\w+);", code, re.M
-        )
-    }
-    return Traits(
-        tuple(struct_fields("Options", path)),
-        code.count("= per_column<"),
-        code.count("= per_row(") + 2 * code.count("= doubles_per_row("),
-        **{name: value for name, value in declared.items() if name in Traits._fields},  # type: ignore[arg-type]
-    )
+def option_names(method: str) -> tuple[str, ...]:
+    code = _code(f"sweeps/methods/{method}.h")
+    return tuple(read_struct("Options", code)) if "Options" in code else ()

@@ -4,12 +4,36 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from ._checks import choice, number
-from ._headers import Traits, traits
+from ._headers import option_names
 
 ORDERS = ("weighted", "uniform", "shuffle", "cyclic")  # as in kernels/base/order.h
+
+
+class Traits(NamedTuple):
+    """A method's header declares the first seven too, and kernels/sweeps/method.h explains those.
+
+    A kernel reports its own before it first runs, and is refused if they differ.
+    """
+
+    projects: bool = False
+    searches: bool = False
+    can_diverge: bool = False
+    keeps_last: bool = False
+    reads_residuals: bool = False
+    takes_damp: bool = False
+    uses_x0: bool = True
+    takes_bounds: bool = False
+    moves_all: bool = False  # a step changes every entry of x, however sparse its row
+    least_norm: bool = True  # x - x0 stays in the row space of A
+    uses_every_row: bool = True  # it tends to a solution of all equations, so x has a gradient
+    patience: int = 0  # sweeps without progress to tolerate, for each dimension
+
+    @property
+    def bits(self) -> int:
+        return sum(trait << k for k, trait in enumerate(self[:7]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +58,9 @@ class Recipe:
         return "direct" if self.is_direct else "gk" if self.sweeps_columns else self.name
 
 
-COLUMN_SWEEPS = Recipe("lstsq", traits=traits("sweeps/lstsq/columns.h"), sweeps_columns=True)
+COLUMN_SWEEPS = Recipe(
+    "lstsq", traits=Traits(projects=True, searches=True, patience=2), sweeps_columns=True
+)
 # The direct route as a whole, and its stages.
 DIRECT, GRAM, HOUSEHOLDER, EXTENDED, LAPACK = (
     Recipe(name, is_direct=True) for name in ("direct", "gram", "householder", "extended", "lapack")
@@ -46,6 +72,7 @@ class Method:
     or of that name after an underscore."""
 
     _file: ClassVar[str]  # kernels/sweeps/methods/{_file}.h
+    _traits: ClassVar[Traits]
 
     @property
     def _name(self) -> str:
@@ -62,13 +89,12 @@ class Method:
 
 @functools.lru_cache(64)
 def recipe_of(method: Method) -> Recipe:
-    declared = traits(f"sweeps/methods/{method._file}.h")
     options = {
         name: float(getattr(method, name if hasattr(method, name) else f"_{name}"))
-        for name in declared.options
+        for name in option_names(method._file)
     }
     return Recipe(
-        method._name, method._file, declared, options, method._depth, method._rows_in_step
+        method._name, method._file, method._traits, options, method._depth, method._rows_in_step
     )
 
 
@@ -80,6 +106,7 @@ class GK(Method):
     """
 
     _file = "gk"
+    _traits = Traits(projects=True, searches=True, takes_damp=True, patience=2)
     depth: int | None = None
 
     def __post_init__(self) -> None:
@@ -96,6 +123,7 @@ class RK(Method):
     """Randomized Kaczmarz. `order` is "weighted", "uniform", "shuffle" or "cyclic"."""
 
     _file = "rk"
+    _traits = Traits(projects=True, keeps_last=True, takes_damp=True, takes_bounds=True)
     order: str = "weighted"
     relax: float = 1.0
 
@@ -113,6 +141,8 @@ class SAG(Method):
     """The stochastic average gradient, with step size `step` / (mean squared row norm)."""
 
     _file = "sag"
+    # Near its largest stable step, the residual swings for long before it shows a trend.
+    _traits = Traits(can_diverge=True, moves_all=True, patience=10)
     step: float = 0.5
 
     def __post_init__(self) -> None:
@@ -124,6 +154,7 @@ class SAGRK(Method):
     """A SAG step, then a projection. `relaxed=True` is "sag-rk2", which saves a dot product."""
 
     _file = "sag"
+    _traits = SAG._traits
     step: float = 1.0
     relaxed: bool = False
 
@@ -145,6 +176,7 @@ class APK(Method):
     """
 
     _file = "apk"
+    _traits = Traits(can_diverge=True, least_norm=False)
     alpha: float = 0.1
     interval: int = 10
 
@@ -161,6 +193,7 @@ class AdaGrad(Method):
     """
 
     _file = "adagrad"
+    _traits = Traits(can_diverge=True, least_norm=False)
     lambda0: float = 0.2
     zeta: float = 1e-8
 
@@ -178,6 +211,7 @@ class ARK(Method):
     """
 
     _file = "ark"
+    _traits = Traits(can_diverge=True, reads_residuals=True, moves_all=True)
     lambda_min: float | None = None
 
     def __post_init__(self) -> None:
@@ -194,6 +228,7 @@ class Greedy(Method):
     """Each step projects onto the farthest of `sample` random rows. With m, it is Motzkin's."""
 
     _file = "greedy"
+    _traits = Traits(keeps_last=True)
     sample: int = 8
 
     def __post_init__(self) -> None:
@@ -212,6 +247,7 @@ class Quantile(Method):
     """
 
     _file = "quantile"
+    _traits = Traits(reads_residuals=True, uses_every_row=False)
     q: float = 0.7
 
     def __post_init__(self) -> None:
@@ -224,6 +260,7 @@ class Bregman(Method):
     the size of its entries."""
 
     _file = "bregman"
+    _traits = Traits(keeps_last=True, uses_x0=False, least_norm=False, patience=100)
     l1: float = 1.0
 
     def __post_init__(self) -> None:

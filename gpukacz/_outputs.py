@@ -5,85 +5,107 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._arrays import Array, Home, converted, module_of, on_device
 from ._checks import ALWAYS_FITS, fits_in_memory
 from ._headers import constant
-from ._inputs.arrays import Array, Home, converted, module_of, on_device
-from ._job import Job
+from ._problem.problem import Form, Problem
 from ._result import History, Result
+from ._stage import HANDED_ON, Stage
 
 DENSE_CURVE_POINTS = constant("kDenseCurvePoints")
-HANDED_ON = -1  # a status that never reaches the caller: a later stage takes the chain
-PER_CHAIN = {
-    "status": np.dtype(np.int32),
-    "residual": np.dtype(np.float64),
-    "sweeps": np.dtype(np.float64),
-    "steps": np.dtype(np.int64),
-    "rank": np.dtype(np.int32),
-    "condition": np.dtype(np.float64),
+
+
+class Output(NamedTuple):
+    axes: str  # a letter for each axis after the batch's
+    dtype: str  # or "x" for that of x, and "real" for that of its real part
+    blank: float = 0  # for a chain that is handed on
+    wanted: Callable[[Any], Any] | None = None  # by these Settings; unless it is always there
+
+    def type_for(self, x: np.dtype[Any]) -> np.dtype[Any]:
+        return (
+            x
+            if self.dtype == "x"
+            else np.dtype(x.char.lower() if self.dtype == "real" else self.dtype)
+        )
+
+
+# The arrays of a Result, but for `converged`. Every adapter reads this one table.
+OUTPUTS = {
+    "x": Output("n", "x"),
+    "status": Output("", "int32", HANDED_ON),
+    "residual": Output("", "float64", np.inf),
+    "sweeps": Output("", "float64"),
+    "steps": Output("", "int64"),
+    "rank": Output("", "int32", -1),
+    "condition": Output("", "float64", np.nan),
+    "stderr": Output("n", "real", np.nan, lambda s: s.uncertainty),
+    "covariance": Output("nN", "x", np.nan, lambda s: s.uncertainty == "covariance"),
+    "damp": Output("", "float64", np.nan, lambda s: getattr(s, "chooses_damp", None)),
 }
-_UNCERTAINTY = ("standard_errors", "covariance")
-_LAST_FIELDS = ("rank", "condition", *_UNCERTAINTY, "damp")  # of a Result
+_ALWAYS = {name: np.dtype(v.dtype) for name, v in OUTPUTS.items() if not (v.wanted or v.axes)}
+_OPTIONAL = {name: v for name, v in OUTPUTS.items() if v.wanted}
 _TRUTHS = (np.False_, np.True_)  # a comparison of NumPy scalars takes several microseconds
 _first = operator.itemgetter(0)
 
 
-def curve_capacity(job: Job) -> int:
+def wanted_outputs(settings: Any) -> dict[str, Output]:
+    return {name: v for name, v in OUTPUTS.items() if v.wanted is None or v.wanted(settings)}
+
+
+def curve_capacity(stage: Stage) -> int:
     """An upper limit on a curve's points. Should one run out, its last point is overwritten."""
-    if not job.history:
+    if not stage.history:
         return 0
-    if job.check_every:
-        return int(job.max_sweeps / job.check_every) + 32
-    thinned = DENSE_CURVE_POINTS * (1.6 + math.log(max(1, job.max_sweeps / DENSE_CURVE_POINTS)))
-    return int(min(job.max_sweeps, thinned)) + 3
+    if stage.check_every:
+        return int(stage.max_sweeps / stage.check_every) + 32
+    spread = math.log(max(1, stage.max_sweeps / DENSE_CURVE_POINTS))
+    return int(min(stage.max_sweeps, DENSE_CURVE_POINTS * (1.6 + spread))) + 3
 
 
-def bytes_per_chain(job: Job) -> int:
-    vectors = 1 + bool(job.uncertainty) + job.batch.n * (job.uncertainty == "covariance")
-    return vectors * job.batch.n * job.batch.dtype.itemsize + 48 + 16 * curve_capacity(job)
+def bytes_per_chain(form: Form | Problem, stage: Stage) -> int:
+    vectors = 1 + bool(stage.uncertainty) + form.n * (stage.uncertainty == "covariance")
+    return vectors * form.n * form.dtype.itemsize + 48 + 16 * curve_capacity(stage)
 
 
-def check_size(job: Job) -> None:
-    chains = job.batch.chains
-    if (size := chains * bytes_per_chain(job)) > ALWAYS_FITS:
+def check_size(form: Form, stage: Stage) -> None:
+    if (size := form.chains * bytes_per_chain(form, stage)) > ALWAYS_FITS:
         advice = "solve fewer systems in a call"
-        if job.history:
+        if stage.history:
             advice += "; with history=True, lower max_sweeps or raise check_every"
-        fits_in_memory(f"the result for {chains:,} chains", size, advice)
+        fits_in_memory(f"the result for {form.chains:,} chains", size, advice)
 
 
 class Outputs:
-    """Flat arrays for some chains, named as in kernels/params.h."""
+    """Flat arrays for some chains: those of OUTPUTS, and the residual curves."""
 
     def __init__(self, arrays: dict[str, Array]) -> None:
         self.arrays = arrays
 
     @classmethod
-    def empty(cls, job: Job, chains: int, xp: Any) -> Outputs:
+    def empty(cls, problem: Problem, stage: Stage, chains: int, xp: Any) -> Outputs:
         # The direct route takes no steps, and leaves their count alone.
-        arrays = {"x": xp.empty((chains, job.batch.n), job.batch.dtype)}
-        for name, dtype in PER_CHAIN.items():
+        n, arrays = problem.n, {"x": xp.empty((chains, problem.n), problem.dtype)}
+        for name, dtype in _ALWAYS.items():
             arrays[name] = (xp.zeros if name == "steps" else xp.empty)(chains, dtype)
-        if job.uncertainty:
-            n, dtype = job.batch.n, job.batch.dtype
-            arrays["standard_errors"] = xp.full((chains, n), np.nan, np.finfo(dtype).dtype)
-            if job.uncertainty == "covariance":
-                arrays["covariance"] = xp.full((chains, n, n), np.nan, dtype)
-        if job.history:
-            arrays["curve"] = xp.empty((curve_capacity(job), chains, 2), "float64")
+        for name, v in wanted_outputs(stage).items() if stage.uncertainty else ():
+            if v.wanted:
+                arrays[name] = xp.full(
+                    (chains, *[n] * len(v.axes)), v.blank, v.type_for(problem.dtype)
+                )
+        if stage.history:
+            arrays["curve"] = xp.empty((curve_capacity(stage), chains, 2), "float64")
             arrays["curve_length"] = xp.zeros(chains, "int64")
         return cls(arrays)
 
     @classmethod
-    def handed_on(cls, job: Job, chains: int, xp: Any) -> Outputs:
-        out = cls.empty(job, chains, xp)
-        untouched = {"status": HANDED_ON, "residual": np.inf, "rank": -1, "condition": np.nan}
-        untouched |= dict.fromkeys(_UNCERTAINTY, np.nan)
+    def handed_on(cls, problem: Problem, stage: Stage, chains: int, xp: Any) -> Outputs:
+        out = cls.empty(problem, stage, chains, xp)
         for name, array in out.arrays.items():
-            array[...] = untouched.get(name, 0)
+            array[...] = OUTPUTS[name].blank if name in OUTPUTS else 0
         return out
 
     def merge(self, chosen: Array, part: Outputs, keeps_better: bool) -> None:
@@ -96,7 +118,7 @@ class Outputs:
         every = slice(None) if len(chosen) == len(own["x"]) else xp.asarray(chosen)
         own["sweeps"][every] += new["sweeps"]
         own["steps"][every] += new["steps"]
-        for name in own.keys() & {"status", "rank", "condition", *_UNCERTAINTY}:
+        for name in new.keys() & {"status", "rank", "condition", *_OPTIONAL}:
             own[name][every] = converted(new[name], own[name].dtype)
         taken = new["status"] != HANDED_ON
         if keeps_better:
@@ -105,13 +127,6 @@ class Outputs:
             every, new = xp.asarray(chosen)[taken], {k: new[k][taken] for k in ("x", "residual")}
         own["x"][every] = converted(new["x"], own["x"].dtype)
         own["residual"][every] = new["residual"]
-
-    def keep_as_starts(self, chosen: Array, m: int) -> None:
-        """These chains were solved on a sample of their m rows, and are about to be on all."""
-        own, xp = self.arrays, module_of(self.arrays["x"])
-        at = xp.asarray(chosen)
-        own["x"][at[~xp.isfinite(own["x"][at]).all(axis=1)]] = 0
-        own["residual"][at], own["sweeps"][at] = np.inf, own["steps"][at] / m
 
     def end_curves(self, chosen: Array | None) -> None:
         """Add a point for the x that a chain now has, unless it is handed on."""
@@ -136,26 +151,18 @@ class Outputs:
             else:
                 own[start:stop] = _moved(converted(values, own.dtype), own)
 
-    def result(self, job: Job, method: str, backend: str, home: Home) -> Result:
-        arrays, shape = self.arrays, job.batch.shape
-
+    def result(self, shape: tuple[int, ...], method: str, backend: str, home: Home) -> Result:
         def reshaped(array: Array) -> Any:
             return home.wrap(array.reshape(shape + array.shape[1:]))
 
         shaped = _first if not shape and home.library == "numpy" else reshaped
-        status = shaped(arrays["status"])
-        return Result(
-            shaped(arrays["x"]),
-            status,
-            _TRUTHS[not status] if shaped is _first else shaped(arrays["status"] == 0),
-            shaped(arrays["residual"]),
-            shaped(arrays["sweeps"]),
-            shaped(arrays["steps"]),
-            method,
-            backend,
-            self._history(shaped) if job.history else None,
-            *[shaped(arrays[name]) if name in arrays else None for name in _LAST_FIELDS],
-        )
+        fields = {name: shaped(v) for name, v in self.arrays.items() if name in OUTPUTS}
+        if shaped is _first:
+            fields["converged"] = _TRUTHS[not fields["status"]]
+        else:
+            fields["converged"] = shaped(self.arrays["status"] == 0)
+        history = self._history(shaped) if "curve" in self.arrays else None
+        return Result(method=method, backend=backend, history=history, **fields)
 
     def _history(self, shaped: Callable[[Array], Any]) -> History:
         curve, length = self.arrays["curve"], self.arrays["curve_length"]

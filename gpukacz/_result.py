@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ._arrays import is_lazy, to_numpy, unlabelled
 from ._errors import ConvergenceError, ConvergenceWarning, warn_caller
-from ._inputs.arrays import is_lazy, to_numpy, unlabelled
 
 
 class Status(enum.IntEnum):

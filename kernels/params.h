@@ -19,14 +19,21 @@ struct Matrix {
   const int* columns;  // CSR
 };
 
+// A kernel's answer to a launch without a workspace (base/workspace.h).
+struct Needs {
+  u64 bytes;                        // that it lays out for itself
+  u64 column_vectors, row_vectors;  // in a slot of the sweeps
+  u64 traits;                       // of their method, as bits (sweeps/method.h)
+};
+
 // Shared by all workers of one chunk.
 struct Queue {
   u64 claimed;
   u64 finished;
   u64 steps;
-  u64 unconverged;      // of the finished ones
-  u64 paths;            // the CPU's fast paths that ran (cpu/paths.h)
-  u64 workspace_bytes;  // the answer to a launch without a workspace (base/workspace.h)
+  u64 unconverged;  // of the finished ones
+  u64 paths;        // the CPU's fast paths that ran (cpu/paths.h)
+  Needs needs;
 };
 
 // Of a system that is too long for one GPU block to scan within a launch.
@@ -38,7 +45,6 @@ struct Extents {
 // Sizes are in bytes and lengths in entries.
 struct Layout {
   i64 worker_bytes, setup_bytes, slot_bytes, slots;
-  i64 own_matrices;    // each slot has a set-up of its own (cpu/systems_in_lanes/)
   i64 weights_length;  // of the two arrays of weights in the set-up
   i64 copy_at;         // where the set-up has room for a copy of A or of its adjoint, or 0
   i64 column_length, row_length;             // of the two kinds of vector in a slot
@@ -97,10 +103,9 @@ struct Params : Layout {
   i64 stop;    // end every chain at its next check
 };
 
-constexpr int kSetupBytes = 64;      // the scalars at the start of a set-up
-constexpr int kScalarBytes = 512;    // and of a slot
-constexpr int kCycledRowBytes = 80;  // what a CycleCopy keeps of each row beside its entries
-constexpr int kStepOverhead = 64;    // what a step costs beyond its entries, in entries
+constexpr int kSetupBytes = 64;    // the scalars at the start of a set-up
+constexpr int kScalarBytes = 512;  // and of a slot
+constexpr int kStepOverhead = 64;  // what a step costs beyond its entries, in entries
 
 // kHandedOn never reaches the caller: a later kernel takes the chain.
 enum Status {

@@ -9,7 +9,7 @@ import pytest
 from emulator import strict_cupy
 
 import gpukacz
-from gpukacz import _backends
+from gpukacz import _backends, _plan
 from gpukacz._backends.native import cpu as cpu_backend
 from gpukacz._backends.native import cuda
 from gpukacz._backends.native.params import QUEUE
@@ -21,6 +21,12 @@ FENCE = 0 if "libasan" in os.environ.get("LD_PRELOAD", "") else 4096
 def missing(reason):
     """CI must have everything; elsewhere a missing tool skips its tests."""
     (pytest.fail if os.environ.get("GPUKACZ_REQUIRE_ALL") else pytest.skip)(reason)
+
+
+@pytest.fixture(autouse=True)
+def _fresh_plans():
+    """Some tests change the constants that plans are made from."""
+    _plan.plan.cache_clear()
 
 
 @pytest.fixture

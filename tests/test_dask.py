@@ -24,8 +24,8 @@ def client(cpu):
 
 def test_each_chunk_is_solved_once_and_only_when_asked(cpu, monkeypatch):
     A, b, _ = problems.gaussian(40, 7, batch=60)
-    expected, chunks, run = solve(A, b), [], _engine.run
-    monkeypatch.setattr(_engine, "run", lambda *args: chunks.append(1) or run(*args))
+    expected, chunks, run = solve(A, b), [], _engine.solve
+    monkeypatch.setattr(_engine, "solve", lambda *args: chunks.append(1) or run(*args))
     lazy = solve(da.from_array(A, (20, 13, 4)), b)
     assert not chunks and lazy.x.chunks == ((20, 20, 20), (7,)) and "lazy" in repr(lazy)
     result = lazy.compute()

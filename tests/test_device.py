@@ -12,12 +12,13 @@ from emulator import strict_cupy
 from emulator.kernel import RawKernel
 from scipy import sparse
 
-from gpukacz import GK, BackendUnavailableError, _plan, lstsq, problems, solve
+from gpukacz import GK, BackendUnavailableError, lstsq, problems, solve
 from gpukacz import _gpu as device
 from gpukacz._backends.native import cuda
-from gpukacz._inputs.batch import make_batch
-from gpukacz._inputs.call import Settings
 from gpukacz._methods import recipe_of
+from gpukacz._plan import plan, route
+from gpukacz._problem.build import make_problem
+from gpukacz._problem.call import Arrays, Settings
 
 A, B, X = problems.gaussian(60, 5, batch=20)
 # Enough work for "auto" to want a GPU; the callback ends it at once.
@@ -75,7 +76,7 @@ def test_a_missing_cublas_is_named(emulated, monkeypatch):
     monkeypatch.setattr(strict_cupy.ndarray, "__matmul__", failing(1))
     with pytest.raises(BackendUnavailableError, match="cuBLAS"):
         solve(A, B, backend="cupy")
-    monkeypatch.setitem(_plan.LIMITS, "cuda", _plan.Limits(0, 0, 0))  # so it wants array code
+    monkeypatch.setitem(route.LIMITS, "cuda", route.Limits(0, 0, 0))  # so it wants array code
     assert np.abs(lstsq(A, B, backend="cuda").x - X).max() < 1e-9
 
 
@@ -89,7 +90,8 @@ def test_a_large_workspace_is_bounded_and_given_back(emulated, monkeypatch):
     monkeypatch.setattr(strict_cupy.Device, "mem_info", (24 << 30, 24 << 30))
     matrix = sparse.diags(np.ones((10, 1), "f"), range(-5, 5), (20000, 10000), "csr", "f")
     settings = Settings(recipe_of(GK()), False)
-    launcher = cuda._Launcher(settings.job(make_batch(matrix, np.ones((256, 20000), "f"))))
+    problem = make_problem(Arrays(matrix, np.ones((256, 20000), "f")), settings)
+    launcher = cuda._Launcher(problem, plan(problem.form, settings, cuda.machine())[0])
     assert launcher.blocks == 256 and launcher.blocks * launcher.layout.worker_bytes <= 2 << 30
 
     freed = []

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.optimize import Bounds
 
 from gpukacz import _checks, _engine, lstsq, problems, solve
-from gpukacz._inputs.arrays import unwrap
+from gpukacz._arrays import unwrap
 
 
 def test_tensors_are_read_in_place():
@@ -113,7 +113,7 @@ def test_xarray_keeps_its_labels_and_stays_lazy(cpu, monkeypatch):
     y = (xr.DataArray(Y, dims="time") * gain).chunk(site=2)  # with the equations first
     damp = xr.DataArray([0, 1e-9], dims="damping")
     with monkeypatch.context() as patch:
-        patch.setattr(_engine, "run", None)
+        patch.setattr(_engine, "solve", None)
         lazy = lstsq(A, y, damp=damp)
     assert lazy.x.dims == ("site", "damping", "term") and lazy.x.chunks and "lazy" in repr(lazy)
     result = lazy.compute()

@@ -150,26 +150,13 @@ def test_a_warp_runs_a_group_of_right_hand_sides(emulated, ran, split, dtype, to
     assert np.array_equal(paused.x, whole.x)
 
 
-@pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-9)])
-@pytest.mark.parametrize("m, n", [(16, 4), (70, 33), (20, 50), (200, 16)])
-def test_systems_in_lanes(cpu, ran, dtype, tolerance, m, n):
-    A, b, x = problems.power_law(m, n, 0.7, batch=37, dtype=dtype)
-    A[5] *= 1e-20
-    agree(cpu, A[:, ::-1], b[:, ::-1], solve, tolerance, max_sweeps=2.3, x0=x[0])
-    assert "systems in lanes" in ran
-    together, alone = (solve(A, b, method="gk", backend=cpu, history=h) for h in (False, True))
-    assert np.all(together.converged)
-    assert np.mean(together.steps == alone.steps) > 0.8
-
-
 @pytest.mark.parametrize("dtype, scale", [("f", 1e20), ("d", 1e155)])
-def test_lanes_report_the_residual_of_the_x_that_is_returned(cpu, ran, dtype, scale):
+def test_sweeps_report_the_residual_of_the_x_that_is_returned(cpu, dtype, scale):
     """The scaled half has an answer among the denormal numbers, where rounding changes it."""
     A, b, _ = problems.gaussian(16, 4, batch=32, dtype=dtype)
     A[::2] *= scale
     b[::2] /= scale * (1e2 if dtype == "f" else 1e8)
     result = solve(A, b, method="gk", backend=cpu, on_failure="ignore")
-    assert "systems in lanes" in ran
     assert np.all(result.converged[1::2]) and not np.any(result.converged[::2])
     assert np.all(
         np.abs(result.residual - true_residual(A, b, result.x)) <= 1e-4 * result.residual + 1e-18
@@ -185,14 +172,13 @@ def test_a_check_counts_every_row_once(cpu, dtype, n):
         assert abs(result.residual - true_residual(A, b, x)) <= 1e-12 * result.residual
 
 
-def test_lanes_hand_over_their_hard_systems_and_keep_the_rest_apart(cpu, ran):
+def test_hard_systems_leave_the_rest_as_they_are(cpu):
     A, b, _ = problems.gaussian(60, 12, batch=40, dtype="f")
     clean = solve(A, b, method="gk", backend=cpu)
     A[3, 7, 2], b[9, 0], b[20, 5] = np.nan, np.inf, b[20, 5] + 1
     result = solve(A, b, method="gk", backend=cpu, on_failure="ignore")
     assert result.status[[3, 9, 20]].tolist() == [Status.NONFINITE_INPUT] * 2 + [Status.STALLED]
     assert np.array_equal(np.delete(result.x, [3, 9, 20], 0), np.delete(clean.x, [3, 9, 20], 0))
-    assert "systems in lanes" in ran
 
 
 @pytest.mark.parametrize("form", ["own", "shared", "sparse"])
@@ -271,7 +257,7 @@ def test_every_instruction_set(cpu, ran, monkeypatch, simd, dtype, tolerance):
     agree(cpu, A, b, lstsq, tolerance, damp=0.5, bounds=bounds, max_sweeps=3)
     agree(cpu, A[:, :9], b, solve, tolerance, method=RK("shuffle", 1.3), max_sweeps=2)
     if dtype.islower() and (simd, dtype) != ("baseline", "d"):
-        assert "blocked" in ran and ("pairs" in ran) == (simd == "avx2")
+        assert "blocked" in ran
 
 
 def test_checks_and_curves_follow_check_every(backend):

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from oracle import true_residual
 
-from gpukacz import Status, _plan, _stages, problems, solve
+from gpukacz import Status, _engine, problems, solve
 from gpukacz._backends.native import cpu as cpu_backend
-from gpukacz._outputs import HANDED_ON, Outputs
+from gpukacz._outputs import Outputs
+from gpukacz._plan import costs, route
+from gpukacz._stage import HANDED_ON
 
 
 def product(A, x):
@@ -16,31 +18,32 @@ def product(A, x):
 @pytest.fixture
 def from_zero(monkeypatch):
     """Makes small systems begin with sweeps, and without a fit to a sample."""
-    for name, value in ("SAMPLED_ROWS", 100), ("PASS_COST", 1000), ("GPU_STEP_COST", 100):
-        monkeypatch.setattr(_plan, name, value)
+    monkeypatch.setattr(route, "SAMPLED_ROWS", 100)
+    for name, value in ("PASS_COST", 1000), ("GPU_STEP_COST", 100):
+        monkeypatch.setattr(costs, name, value)
 
 
 @pytest.fixture
 def starts(monkeypatch):
     """The kernel and the outputs of each stage that ran on a sample. The sweeps do the check."""
-    monkeypatch.setattr(_plan, "_checks_with_start", lambda *_: False)
-    seen, run = [], _stages._run_stage
+    monkeypatch.setattr(route, "_checks_with_start", lambda *_: False)
+    seen, run = [], _engine._Run.one
 
-    def watched(job, stage, backend, out, *rest):
-        run(job, stage, backend, out, *rest)
-        if job.is_start:
+    def watched(self, problem, stage, chosen):
+        run(self, problem, stage, chosen)
+        if stage.is_start:
             name = stage.recipe.kernel + " in double" * stage.in_double
-            seen.append((name, {key: value.copy() for key, value in out.arrays.items()}))
+            seen.append((name, {key: value.copy() for key, value in self.out.arrays.items()}))
 
-    monkeypatch.setattr(_stages, "_run_stage", watched)
+    monkeypatch.setattr(_engine._Run, "one", watched)
     return seen
 
 
 @pytest.fixture
 def cycling(monkeypatch, from_zero):
     """Makes small systems start with `gk` on every eighth row, on any backend."""
-    monkeypatch.setattr(_plan, "SAMPLED_ROWS", 1.5)
-    monkeypatch.setattr(_plan, "_cycle_step", lambda *_: 8)
+    monkeypatch.setattr(route, "SAMPLED_ROWS", 1.5)
+    monkeypatch.setattr(route, "_swept_step", lambda *_: 8)
 
 
 def errors(result, x):
@@ -165,7 +168,7 @@ def test_the_fit_in_double_takes_no_rounding_for_a_direction(backend):
 def test_many_columns_start_with_sweeps_on_a_sample(cpu, ran, starts, dtype, m, n):
     A, b, x = problems.gaussian(m, n, batch=3, dtype=dtype)
     one, two = (solve(A, b, backend=cpu, threads=threads) for threads in (1, 2))
-    assert [name for name, _ in starts] == ["gk", "gk"] and ("cycled" in ran) == (dtype != "F")
+    assert [name for name, _ in starts] == ["gk", "gk"] and ("blocked" in ran) == (dtype != "F")
     assert np.all(one.converged) and np.all(errors(one, x) < (2e-7 if dtype == "d" else 2e-5))
     assert np.allclose(one.residual, true_residual(A, b, one.x), rtol=1e-6, atol=0)
     assert np.array_equal(one.x, two.x)
@@ -211,7 +214,7 @@ def test_every_instruction_set_sweeps_a_sample(
 
 def test_each_chain_gets_the_first_start_that_works(backend, cycling, starts, monkeypatch):
     # About 16 sweeps, at the costs of `from_zero`.
-    monkeypatch.setattr(_plan, "CYCLES_OVERRUN", 0.15)
+    monkeypatch.setattr(route, "SWEPT_OVERRUN", 0.15)
     A, _, x = problems.gaussian(640, 40, batch=3, dtype="f")
     A[1], A[2] = weakened(A[1], 2e-2), weakened(A[2], 3e-4)
     result = solve(A, product(A, x), backend=backend, on_failure="raise")

@@ -43,8 +43,8 @@ def test_the_operator_describes_its_outputs(cpu):
 
 
 def test_vmap_is_one_batched_call(cpu, monkeypatch):
-    calls, run = [], _engine.run
-    monkeypatch.setattr(_engine, "run", lambda *args: calls.append(1) or run(*args))
+    calls, run = [], _engine.solve
+    monkeypatch.setattr(_engine, "solve", lambda *args: calls.append(1) or run(*args))
     scales = torch.arange(1.0, 4, dtype=torch.float64)
     x = torch.vmap(fit, (None, 1))(A, Y[:, None] * scales)
     assert close(x, scales[:, None] * torch.tensor([1, 2])) and len(calls) == 1
@@ -81,7 +81,7 @@ def test_a_trace_follows_its_input(cpu):
 # In a process of its own, because JAX's threads object to the forks in other tests.
 JAX = """
 import jax, jax.numpy as jnp, numpy as np, pytest, gpukacz
-from gpukacz._inputs.arrays import unwrap
+from gpukacz._arrays import unwrap
 A, b, x = map(jnp.asarray, gpukacz.problems.gaussian(30, 4, batch=3, dtype="f"))
 close = lambda u, v: np.testing.assert_allclose(u, v, atol=1e-4, equal_nan=False)
 assert unwrap("A", A).ctypes.data == A.unsafe_buffer_pointer()

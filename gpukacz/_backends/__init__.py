@@ -2,63 +2,61 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _gpu
 from .._errors import BackendUnavailableError, warn_caller
-from .._gpu import import_cupy
-from .._job import Job
 from .._monitor import Monitor
 from .._outputs import Outputs
+from .._problem.problem import Problem
+from .._stage import Machine, Stage
 from .native import cpu
 
-__all__ = ["NAMES", "Backend", "best", "choose", "import_cupy"]
-
-NAMES = ("cuda", "cpu", "numpy", "cupy")
+Run = Callable[[Problem, Stage, Outputs, Monitor], None]
 
 
 class Backend(NamedTuple):
     name: str
     description: str
-    run: Callable[[Job, Outputs, Monitor], None]
-    run_in_arrays: Callable[[Job, Outputs, Monitor], None]  # on the same device
+    machine: Callable[[], Machine]
+    run: Run
+    run_in_arrays: Run  # on the same device
 
 
-def _run_on_numpy(job: Job, outputs: Outputs, monitor: Monitor) -> None:
-    from . import array
+def _in_arrays(module: Callable[[], Any]) -> Run:
+    def run(*arguments: Any) -> None:
+        from . import array
 
-    array.run(np, job, outputs, monitor)
+        array.run(module(), *arguments)
 
-
-def _run_on_cupy(job: Job, outputs: Outputs, monitor: Monitor) -> None:
-    from . import array
-
-    array.run(import_cupy(), job, outputs, monitor)
+    return run
 
 
 def _open(name: str) -> Backend:
+    machine, run = functools.partial(Machine, name), _in_arrays(lambda: np)
     if name == "cpu":
-        return Backend(name, cpu.describe(), cpu.run, _run_on_numpy)
+        return Backend(name, cpu.describe(), cpu.machine, cpu.run, run)
     if name == "numpy":
-        return Backend(name, f"NumPy {np.__version__}", _run_on_numpy, _run_on_numpy)
-    description = _gpu.describe()
+        return Backend(name, f"NumPy {np.__version__}", machine, run, run)
+    description, run = _gpu.describe(), _in_arrays(_gpu.import_cupy)
     if name == "cupy":
         _gpu.check_matrix_products()
-        return Backend(name, description, _run_on_cupy, _run_on_cupy)
+        return Backend(name, description, machine, run, run)
     from .native import cuda
 
-    return Backend(name, description, cuda.run, _run_beside_cuda)
+    return Backend(name, description, cuda.machine, cuda.run, _run_beside_cuda)
 
 
-def _run_beside_cuda(job: Job, outputs: Outputs, monitor: Monitor) -> None:
+def _run_beside_cuda(*arguments: Any) -> None:
     try:
         backend = choose("cupy")
     except BackendUnavailableError:
         backend = choose("numpy")
-    backend.run(job, outputs, monitor)
+    backend.run(*arguments)
 
 
 _opened: dict[str, Backend] = {}

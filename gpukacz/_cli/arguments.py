@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._backends import NAMES
 from .._files import SEPARATORS, SUFFIXES, Source
-from .._inputs.call import NAN_POLICIES, UNCERTAINTIES
 from .._methods import LSTSQ_METHODS, SOLVE_METHODS
+from .._problem.call import BACKENDS, NAN_POLICIES, UNCERTAINTIES
 from . import experiments, reports, selftest, solving
 
 _INPUT = ".npy, .npz, .mtx, .mat, HDF5, CSV or text; FILE:NAME picks a variable"
@@ -59,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
         f"demo paper {readers}",
         "--backend",
         default="auto",
-        choices=("auto", *NAMES),
+        choices=("auto", *BACKENDS),
         help="where to compute",
     )
     add(

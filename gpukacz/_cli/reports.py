@@ -16,6 +16,7 @@ from rich.text import Text
 from .. import __version__, _backends, lstsq, problems, solve
 from .._checks import number
 from .._errors import BackendUnavailableError
+from .._problem.call import BACKENDS
 
 
 def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -59,7 +60,7 @@ def demo(args: Namespace) -> int:
 def show_backends() -> list[str]:
     title = f"gpukacz {__version__}, Python {platform.python_version()}, {platform.platform()}"
     table, available = Table("backend", "available", "details", title=title), []
-    for name in _backends.NAMES:
+    for name in BACKENDS:
         try:
             table.add_row(name, "yes", Text(_backends.choose(name).description))
             available.append(name)

@@ -12,8 +12,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from .. import _backends, lstsq, problems, solve
-from .._inputs.arrays import to_numpy
+from .. import lstsq, problems, solve
+from .._arrays import to_numpy
+from .._gpu import import_cupy
 from .._methods import BY_NAME
 from .reports import show_backends
 
@@ -75,7 +76,7 @@ def distance(check: Check, backend: str, on_device: bool = False) -> float:
     A, b = check.system
     expected = check.run(A, b, backend="numpy", on_failure="raise", **check.options).x
     if on_device:
-        cupy = _backends.import_cupy()
+        cupy = import_cupy()
         A, b = cupy.asarray(A) if isinstance(A, np.ndarray) else A, cupy.asarray(b)
     x = to_numpy(check.run(A, b, backend=backend, on_failure="raise", **check.options).x)
     allowed = 1e-3 if x.dtype.char in "fF" else 1e-9
@@ -83,7 +84,7 @@ def distance(check: Check, backend: str, on_device: bool = False) -> float:
 
 
 def _time_gpu() -> None:
-    cupy = _backends.import_cupy()
+    cupy = import_cupy()
     A, b = map(cupy.asarray, problems.gaussian(128, 32, batch=MANY, dtype="f", noise=0.01)[:2])
     At = A.swapaxes(1, 2)
     calls: dict[str, Callable[[], Any]] = {

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import fits_in_memory
-from .._inputs.sparse import canonical, is_sparse
+from .._matrices.patterns import canonical, is_sparse
 from . import containers, fits, market, octave, tables
 from .dialect import SEPARATORS, Hints
 from .fits import Columns, Fit

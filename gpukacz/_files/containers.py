@@ -16,7 +16,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from .._checks import fits_in_memory
-from .._inputs.sparse import is_sparse
+from .._matrices.patterns import is_sparse
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SPARSE_PARTS = {"data", "format", "shape", "indices", "indptr", "row", "col", "coords", "offsets"}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import fits_in_memory
-from .._inputs.sparse import MAX_SIDE
+from .._matrices.patterns import MAX_SIDE
 from .text import Line, to_number, with_plain_exponents
 
 _VALUES = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}

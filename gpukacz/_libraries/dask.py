@@ -13,18 +13,20 @@ import dask
 import dask.array as da
 import numpy as np
 
-from .. import _engine, _plan
+from .. import _engine
+from .._arrays import is_lazy, unwrap_masked
 from .._errors import ConvergenceWarning, warn_caller
-from .._inputs.arrays import is_lazy, unwrap_masked
-from .._inputs.call import CORE_AXES, Arrays, Settings
-from .._inputs.sparse import BatchedCSR, is_sparse
-from .._outputs import PER_CHAIN
+from .._fitting import call
+from .._matrices.patterns import BatchedCSR, is_sparse
+from .._matrices.prepared import Prepared
+from .._outputs import wanted_outputs
+from .._problem.call import INPUTS, Arrays, Settings
 from .._result import Result, failure_report
 from . import staged
 
 
 def run(arrays: Arrays, settings: Settings) -> Result:
-    if settings.history or settings.progress or settings.callback:
+    if settings.is_watched:
         raise ValueError(
             "history, progress and callback do not work with Dask arrays; "
             "watch Dask's dashboard, or compute one chunk and pass that"
@@ -33,43 +35,40 @@ def run(arrays: Arrays, settings: Settings) -> Result:
         raise ValueError(
             "all chains share the penalty, so it cannot be a Dask array; compute it first"
         )
-    job = staged.checked_job(arrays, settings, is_lazy)
-    first_stage = _plan.route(_engine.transformed(job, settings), settings, "cpu")[0]
-    batch = job.batch
+    if isinstance(arrays.a, Prepared) and len(arrays.a.shape) > 2:  # each chunk has its own part
+        arrays = arrays.unprepared(settings)
+    batch = staged.checked_problem(arrays, settings, is_lazy)
+    first_stage = _engine.first_stage(batch, settings)
     axes = tuple(f"batch{k}" for k in range(len(batch.shape)))
     operands, shared = _split(arrays)
     indexed = _aligned(
         [(v, (*axes[len(axes) - v.ndim + len(core) :], *core)) for v, core in operands.values()]
     )
     if settings.threads is None and any(array.npartitions > 1 for array, _ in indexed):
-        settings = dataclasses.replace(settings, threads=1)  # Dask runs chunks side by side
+        settings = settings._replace(threads=1)  # Dask runs chunks side by side
     solved = da.blockwise(
-        _Task(tuple(operands), settings, job.fixed_length),
+        _Task(tuple(operands), settings, first_stage.fixed_length),
         axes,
         *itertools.chain(*indexed),
         shared=dask.delayed(shared, traverse=False),  # one key, so it goes once to each worker
         meta=np.empty((0,) * len(axes), object),
         token="gpukacz",
     )
-    like = next(value for value in (arrays.values, *arrays) if is_lazy(value))
+    like = next(value for value in arrays.entries if is_lazy(value))
 
     def field(name: str, dtype: Any, **core: int) -> Any:
         meta = da.utils.meta_from_array(like, len(axes) + len(core), dtype)
         index = (*axes, *core)
         return da.blockwise(getattr, index, solved, axes, name, None, new_axes=core, meta=meta)
 
-    n, dtype = batch.n, batch.x_dtype
+    sizes = {"n": batch.n, "N": batch.n, "m": batch.m}
+    fields = {
+        name: field(name, v.type_for(batch.x_dtype), **{k: sizes[k] for k in v.axes})
+        for name, v in wanted_outputs(settings).items()
+    }
+    method = first_stage.recipe.public_name
     return Result(
-        x=field("x", dtype, n=n),
-        converged=field("converged", bool),
-        **{name: field(name, kind) for name, kind in PER_CHAIN.items()},
-        method=first_stage.recipe.public_name,
-        backend=settings.backend,
-        stderr=field("stderr", np.finfo(dtype).dtype, n=n) if settings.uncertainty else None,
-        covariance=field("covariance", dtype, n=n, other=n)
-        if settings.uncertainty == "covariance"
-        else None,
-        damp=field("damp", float) if settings.chooses_damp else None,
+        converged=field("converged", bool), method=method, backend=settings.backend, **fields
     )
 
 
@@ -105,10 +104,10 @@ def _split(arrays: Arrays) -> tuple[dict[str, tuple[Any, str]], Arrays]:
         )
     operands, shared = {}, arrays._asdict()
     for name, value in arrays._asdict().items():
-        core, rest = getattr(CORE_AXES, name), None
+        core, rest = INPUTS[name].axes, None
         if isinstance(value, BatchedCSR):
             core, rest, value = "k", dataclasses.replace(value, data=None), value.data
-        if value is None or is_sparse(value) or name == "penalty":
+        if value is None or is_sparse(value) or isinstance(value, Prepared) or name == "penalty":
             continue
         if not is_lazy(value):
             value, mask = unwrap_masked(name, value)
@@ -137,10 +136,8 @@ class _Task:
             pattern = getattr(shared, name)
             given[name] = block if pattern is None else dataclasses.replace(pattern, data=block)
         warns = self.settings.on_failure == "warn"
-        settings = (
-            dataclasses.replace(self.settings, on_failure="ignore") if warns else self.settings
-        )
-        result = _engine.run(shared._replace(**given), settings)
+        settings = self.settings._replace(on_failure="ignore") if warns else self.settings
+        result = call.run(shared._replace(**given), settings)
         if warns and (
             report := failure_report(result, settings.least_squares, fixed_length=self.fixed_length)
         ):

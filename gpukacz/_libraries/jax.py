@@ -9,14 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _engine
+from .._arrays import is_traced_by_jax, unwrap
 from .._errors import ConvergenceError
-from .._inputs.arrays import is_traced_by_jax, unwrap
-from .._inputs.call import CORE_AXES, Arrays, Settings
-from .._inputs.sparse import BatchedCSR, as_batched_csr, is_sparse
+from .._fitting import call
+from .._fitting.gradients import DIFFERENTIABLE, Solution, check_differentiable, gradients
+from .._matrices.patterns import BatchedCSR, as_batched_csr, is_sparse
+from .._matrices.prepared import Prepared
+from .._outputs import OUTPUTS, wanted_outputs
+from .._problem.call import INPUTS, Arrays, Settings
 from .._result import History, Result
 from . import staged
-from .gradients import DIFFERENTIABLE, Solution, check_differentiable, gradients
 
 
 def _register(kind: type, static: list[str]) -> None:
@@ -46,16 +48,19 @@ def _values(value: Any) -> Any:
 
 
 def run(arrays: Arrays, settings: Settings) -> Result:
-    if settings.history or settings.progress or settings.callback:
+    if settings.is_watched:
         raise ValueError("history, progress and callback do not work under jit, grad or vmap")
-    arrays = Arrays(*map(_on_host, arrays))
-    job = staged.checked_job(arrays, settings, is_traced_by_jax)
-    batch, flat = job.batch, Arrays(*map(_values, arrays))
+    prepared = dict(a=arrays.a, penalty=None) if isinstance(arrays.a, Prepared) else {}
+    if arrays.penalty is not None:
+        prepared.pop("penalty", None)
+    arrays = Arrays(*map(_on_host, arrays.unprepared(settings)))
+    batch = staged.checked_problem(arrays._replace(**prepared), settings, is_traced_by_jax)
+    flat = Arrays(*map(_values, arrays))
     if jax.dtypes.canonicalize_dtype(batch.dtype) != batch.dtype:
         raise TypeError(
             f"the inputs promote to {batch.dtype}, which JAX holds only with jax_enable_x64"
         )
-    described = staged.describe(batch.shape, batch.n, batch.x_dtype, settings)
+    described = staged.describe(batch.shape, dict(n=batch.n, m=batch.m), batch.x_dtype, settings)
     shapes = [
         jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(kind))
         for shape, kind in described
@@ -63,11 +68,11 @@ def run(arrays: Arrays, settings: Settings) -> Result:
 
     traced = {}
     ranks = staged.core_ranks(flat, isinstance(arrays.a, BatchedCSR))
-    for name, value, core, rank in zip(Arrays._fields, flat, CORE_AXES, ranks, strict=True):
+    for name, value, rank in zip(INPUTS, flat, ranks, strict=True):
         if is_traced_by_jax(value):
             split, missing = (
                 value.ndim - rank,
-                (len(core) - rank) * (name in ("lo", "hi", "c", "d")),
+                (len(INPUTS[name].axes) - rank) * (INPUTS[name].may_lack_axes),
             )
             lead = (1,) * (len(batch.shape) - split) + value.shape[:split]
             traced[name] = (
@@ -92,8 +97,8 @@ def run(arrays: Arrays, settings: Settings) -> Result:
         return arrays._replace(**(given | sparse))
 
     def forward(values: dict[str, Any]) -> list[Any]:
-        result = _engine.run(filled(values), settings)
-        outputs = staged.flattened(result, lambda shape, like: np.zeros(shape, like.dtype))
+        result = call.run(filled(values)._replace(**prepared), settings)
+        outputs = staged.flattened(result, np.zeros)
         return [np.asarray(v).astype(shape.dtype) for v, shape in zip(outputs, shapes, strict=True)]
 
     wanted = [
@@ -129,7 +134,7 @@ def run(arrays: Arrays, settings: Settings) -> Result:
     def solve_and_keep(values: dict[str, Any]) -> Any:
         check_differentiable(arrays, settings)
         outputs = solve(values)
-        return outputs, (values, outputs[0], outputs[1], outputs[5])
+        return outputs, (values, *(outputs[list(OUTPUTS).index(k)] for k in Solution._fields))
 
     def pull_back(kept: Any, cotangents: Any) -> Any:
         values, *solution = kept
@@ -146,5 +151,5 @@ def run(arrays: Arrays, settings: Settings) -> Result:
     solve.defvjp(solve_and_keep, pull_back)
     method = "auto" if settings.recipe is None else settings.recipe.public_name
     return staged.as_result(
-        solve(traced), method, settings.backend, settings.uncertainty, settings.chooses_damp
+        solve(traced), method, settings.backend, tuple(wanted_outputs(settings))
     )

@@ -11,22 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import _engine
-from .._inputs.call import CORE_AXES, Arrays, Settings
-from .._inputs.sparse import BatchedCSR
-from .._job import Job
-from .._outputs import PER_CHAIN
+from .._matrices import BatchedCSR
+from .._outputs import OUTPUTS, wanted_outputs
+from .._problem.build import make_problem
+from .._problem.call import INPUTS, Arrays, Settings
+from .._problem.problem import Problem
 from .._result import Result
-
-OUTPUTS = ("x", *PER_CHAIN, "stderr", "covariance", "damp")
 
 
 def core_ranks(arrays: Arrays, is_sparse: bool) -> list[int]:
     """How many of each input's last axes are not the batch's."""
-    ranks = [
-        min(len(core), 0 if v is None else v.ndim)
-        for core, v in zip(CORE_AXES, arrays, strict=True)
-    ]
+    pairs = zip(INPUTS.values(), arrays, strict=True)
+    ranks = [min(len(kind.axes), 0 if v is None else v.ndim) for kind, v in pairs]
     if is_sparse:
         ranks[0] = 1
     if arrays.c is not None and arrays.c.ndim == 1 and arrays.d.shape[-1:] != (1,):
@@ -35,47 +31,37 @@ def core_ranks(arrays: Arrays, is_sparse: bool) -> list[int]:
 
 
 def describe(
-    shape: tuple[int, ...], n: int, dtype: np.dtype[Any], settings: Settings
+    shape: tuple[int, ...], sizes: dict[str, int], dtype: np.dtype[Any], settings: Settings
 ) -> list[tuple[tuple[int, ...], Any]]:
-    """The shape and type of each of OUTPUTS. One that was not asked for is empty."""
-    sides = n * bool(settings.uncertainty), n * (settings.uncertainty == "covariance")
+    """The shape and type of each of OUTPUTS. One that was not asked for has a last axis of 0."""
+    wanted = wanted_outputs(settings)
     return [
-        ((*shape, n), dtype),
-        *((shape, kind) for kind in PER_CHAIN.values()),
-        ((*shape, sides[0]), np.finfo(dtype).dtype),
-        ((*shape, sides[1], sides[1]), dtype),
-        ((*shape, int(bool(settings.chooses_damp))), np.dtype(float)),
+        (
+            (*shape, *([sizes[k.lower()] for k in v.axes] if name in wanted else [0])),
+            v.type_for(dtype),
+        )
+        for name, v in OUTPUTS.items()
     ]
 
 
 def flattened(result: Result, zeros: Any) -> list[Any]:
-    """`zeros(shape, like)` makes what was not asked for."""
-    x, shape = result.x, tuple(result.x.shape[:-1])
-    return [
-        x,
-        *(getattr(result, name) for name in PER_CHAIN),
-        zeros((*shape, 0), x.real) if result.stderr is None else result.stderr,
-        zeros((*shape, 0, 0), x) if result.covariance is None else result.covariance,
-        zeros((*shape, 0), result.residual) if result.damp is None else result.damp[..., None],
-    ]
+    """`zeros(shape, type)` makes what was not asked for."""
+    shape, dtype = (*result.x.shape[:-1], 0), np.dtype(str(result.x.dtype).split(".")[-1])
+    found = ((getattr(result, name), v.type_for(dtype)) for name, v in OUTPUTS.items())
+    return [zeros(shape, kind) if value is None else value for value, kind in found]
 
 
-def as_result(
-    outputs: Any, method: str, backend: str, uncertainty: str | None, chooses_damp: str | None
-) -> Result:
-    x, status, residual, sweeps, steps, rank, condition, stderr, covariance, damp = outputs
-    return Result(
-        x, status, status == 0, residual, sweeps, steps, method, backend, None, rank, condition,
-        stderr if uncertainty else None,
-        covariance if uncertainty == "covariance" else None,
-        damp[..., 0] if chooses_damp else None,
-    )  # fmt: skip
+def as_result(outputs: Any, method: str, backend: str, wanted: tuple[str, ...]) -> Result:
+    fields = {name: v for name, v in zip(OUTPUTS, outputs) if name in wanted}  # noqa: B905
+    return Result(converged=fields["status"] == 0, method=method, backend=backend, **fields)
 
 
-def checked_job(arrays: Arrays, settings: Settings, is_pending: Callable[[Any], bool]) -> Job:
+def checked_problem(
+    arrays: Arrays, settings: Settings, is_pending: Callable[[Any], bool]
+) -> Problem:
     """Checks a call in which some arrays have no entries yet."""
     stand_ins = (_stand_in(name, v, is_pending) for name, v in arrays._asdict().items())
-    return _engine.prepare(Arrays(*stand_ins), settings)
+    return make_problem(Arrays(*stand_ins), settings)
 
 
 def _stand_in(name: str, value: Any, is_pending: Callable[[Any], bool]) -> Any:

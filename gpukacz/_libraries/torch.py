@@ -11,20 +11,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _engine, _methods
-from .._inputs.arrays import is_tensor, on_device, to_numpy, unwrap, wants_gradient
-from .._inputs.batch import with_terms, working_dtype
-from .._inputs.call import CORE_AXES, Arrays, Settings
-from .._inputs.sparse import BatchedCSR, as_batched_csr, from_tensor, is_sparse
+from .. import _methods
+from .._arrays import is_tensor, on_device, to_numpy, unwrap, wants_gradient
+from .._fitting.call import run as run_plain
+from .._fitting.gradients import DIFFERENTIABLE, Solution, check_differentiable, gradients
+from .._matrices.patterns import BatchedCSR, as_batched_csr, from_tensor, is_sparse
+from .._matrices.prepared import Prepared
+from .._operand import working_dtype
+from .._outputs import OUTPUTS, wanted_outputs
+from .._problem.build import with_terms
+from .._problem.call import INPUTS, Arrays, Settings
 from .._result import Result
 from . import staged
-from .gradients import DIFFERENTIABLE, Solution, check_differentiable, gradients
 
 # After the fields of Arrays come the patterns of a sparse A and of a sparse penalty.
 _SPARSE = {"a": len(Arrays._fields), "penalty": len(Arrays._fields) + 2}
 _INPUTS = (*Arrays._fields, "indices", "indptr", "penalty_indices", "penalty_indptr")
 _SIGNATURE = ", ".join(f"Tensor? {name}" for name in _INPUTS)
 _MARKED = [Arrays._fields.index(name) for name in DIFFERENTIABLE]
+_SAVED = [list(OUTPUTS).index(name) for name in Solution._fields]
 _FLOATS = {torch.bfloat16: "float32"}
 
 
@@ -46,11 +51,17 @@ def _decoded(call: str, tensors: Any) -> tuple[Arrays, Settings]:
 @torch.library.custom_op(
     "gpukacz::solve",
     mutates_args=(),
-    schema=f"(str call, {_SIGNATURE}) -> ({', '.join(['Tensor'] * len(staged.OUTPUTS))})",
+    schema=f"(str call, {_SIGNATURE}) -> ({', '.join(['Tensor'] * len(OUTPUTS))})",
 )
 def _solve(call: str, *tensors: Tensor | None) -> Any:
-    result = _engine.run(*_decoded(call, [None if v is None else v.detach() for v in tensors]))
-    return tuple(staged.flattened(result, lambda shape, like: like.new_zeros(shape)))
+    result = run_plain(*_decoded(call, [None if v is None else v.detach() for v in tensors]))
+    return tuple(_flattened(result))
+
+
+def _flattened(result: Result) -> list[Tensor]:
+    return staged.flattened(
+        result, lambda shape, t: result.x.new_zeros(shape, dtype=getattr(torch, t.name))
+    )
 
 
 def _ranks(tensors: Any) -> list[int]:
@@ -79,7 +90,9 @@ def _solve_shapes(call: str, *tensors: Tensor | None) -> Any:
     dtype = working_dtype(*(kinds[name] for name in ("a", "b", "x0") if name in kinds))
     dtype = with_terms(dtype, [kinds[name] for name in ("penalty", "c", "d") if name in kinds])
     dtype = np.finfo(dtype).dtype if "lo" in kinds or "hi" in kinds else dtype
-    described = staged.describe(shape, arrays.a.shape[-1], dtype, settings)
+    described = staged.describe(
+        shape, dict(n=arrays.a.shape[-1], m=arrays.b.shape[-1]), dtype, settings
+    )
     return tuple(a.new_empty(size, dtype=getattr(torch, kind.name)) for size, kind in described)
 
 
@@ -97,7 +110,7 @@ def _batched(size: int, dims: Any, tensors: Any, outer: int = 0, expands: Any = 
         if name == "penalty" or k >= len(Arrays._fields):
             raise ValueError(f"vmap cannot run over {name}, or its gradient; all chains share it")
         own, core = unmapped[k].shape, ranks[k]
-        missing = len(getattr(CORE_AXES, name)) - core if name in ("lo", "hi", "c", "d") else 0
+        missing = len(INPUTS[name].axes) - core if INPUTS[name].may_lack_axes else 0
         v = v if dim is not None else v.expand(size, *own)
         moved[k] = v.reshape(
             size,
@@ -192,7 +205,7 @@ class _Solution(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, outputs: Any) -> None:
         ctx.call = inputs[0]
-        ctx.save_for_backward(outputs[0], outputs[1], outputs[5], *inputs[2:])
+        ctx.save_for_backward(*[outputs[k] for k in _SAVED], *inputs[2:])
 
     @staticmethod
     def backward(ctx: Any, g: Tensor, *of_others: Tensor) -> Any:
@@ -305,42 +318,48 @@ def _call(options: dict[str, Any], columns: int) -> str:
     return _encoded(columns, tuple(plain), tuple(plain.values()))
 
 
+@torch.compiler.assume_constant_result
+def _wanted(uncertainty: str | None, chooses_damp: str | None) -> tuple[str, ...]:
+    return tuple(
+        wanted_outputs(Settings(None, True, uncertainty=uncertainty, chooses_damp=chooses_damp))
+    )
+
+
 def run(arrays: Arrays, options: dict[str, Any]) -> Result:
-    given = (arrays.values, *arrays[1:])
+    given = arrays.entries
     if _is_transformed(*given):
         if options["history"] or options["progress"] or options["callback"]:
             raise ValueError(
                 "history, progress and callback do not work under torch.compile, vmap, grad or "
                 "trace"
             )
+        if isinstance(arrays.a, Prepared):
+            arrays = arrays.unprepared(
+                Settings(None, options["least_squares"], chooses_damp=options.get("chooses_damp"))
+            )
         tensors, columns = _as_tensors(arrays)
         outputs = _Solution.apply(_call(options, columns), None, *tensors)
         method = (
             options["method"] if isinstance(options["method"], str) else options["method"]._name
         )
-        return staged.as_result(
-            outputs,
-            method,
-            options["backend"],
-            options.get("uncertainty"),
-            options.get("chooses_damp"),
-        )
+        wanted = _wanted(options.get("uncertainty"), options.get("chooses_damp"))
+        return staged.as_result(outputs, method, options["backend"], wanted)
 
     settings = Settings.of(arrays, options)
     if not any(map(wants_gradient, given)):
-        return _engine.run(arrays, settings)
+        return run_plain(arrays, settings)
     check_differentiable(arrays, settings)
     with torch.no_grad():
-        result = _engine.run(arrays, settings)
+        result = run_plain(arrays, settings)
     if not isinstance(result.x, Tensor):
         raise TypeError("a gradient needs PyTorch results; pass the other arrays as tensors too")
     # The curves join the graph too, so that using one can raise.
-    known = staged.flattened(result, lambda shape, like: like.new_zeros(shape))
+    known = _flattened(result)
     known += [result.history.residual] if result.history else []
-    tensors, columns = _as_tensors(arrays._replace(seed=None))
+    tensors, columns = _as_tensors(arrays.unprepared(settings)._replace(seed=None))
     outputs = _Solution.apply(_call(options, columns), _Known(known), *tensors)
     joined = staged.as_result(
-        outputs[: len(staged.OUTPUTS)], result.method, result.backend, settings.uncertainty, None
+        outputs, result.method, result.backend, tuple(wanted_outputs(settings))
     )
     return dataclasses.replace(
         joined, history=result.history and dataclasses.replace(result.history, residual=outputs[-1])

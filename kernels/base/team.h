@@ -5,6 +5,5 @@
 #ifdef KZ_GPU
 #include "cuda/team.h"
 #else
-#include "cpu/lookahead.h"
 #include "cpu/team.h"
 #endif

@@ -77,7 +77,7 @@ class CheckedStart {
 
   const Params& p_;
   Params fitted_;  // what the solver sees
-  GramSolver<L> solver_;
+  GramSolver<L, Tall> solver_;
   Scalar* const targets_;
   const Vector<Scalar> x_;
 };

@@ -63,12 +63,11 @@ OUTLINE Tally project_blocked(const DenseRows& given, const Span& span, const Pr
   const Pack zero{}, place = load_four(std::array<Real, 4>{0, 1, 2, 3}.data());
   const i64 row_bytes = n * i64(sizeof(Real));
   const Real relax = job.relax, penalty = job.damp * job.damp;
-  const bool cold = row_bytes * rows.m > (1 << 16);
-  Lookahead next_matrix;
+  const bool cold = row_bytes * rows.m > 2 * kL1Bytes;
   // Asking for whole long rows at once would only fill the queues; they come a line at a time,
   // unless they would push x and this block out of the first cache.
-  const bool long_rows = row_bytes > 512, fits_twice = row_bytes <= 2048;
-  const bool streams = long_rows && row_bytes * rows.m > (fits_twice ? 1 << 15 : 1 << 21);
+  const bool long_rows = row_bytes > 8 * kLineBytes, fits_twice = row_bytes <= kL1Bytes / 16;
+  const bool streams = long_rows && row_bytes * rows.m > (fits_twice ? kL1Bytes : 2 * kL2Bytes);
 
   Input<Real> p0{rows.values}, p1 = p0, p2 = p0, p3 = p0;
   Pack t0{}, t1{}, t2{}, t3{};  // the step lengths that are still to be applied along p0..p3
@@ -108,7 +107,6 @@ OUTLINE Tally project_blocked(const DenseRows& given, const Span& span, const Pr
         if (streams) UNROLL for (const Real* row : coming) __builtin_prefetch(row + j);
       };
       Team::each(n, [&](auto at) {
-        next_matrix.fetch();
         fetch_coming(at.j);
         Pack v = x(at) + t0 * p0(at) + t1 * p1(at) + t2 * p2(at) + t3 * p3(at);
         x.set(at, v);
@@ -178,17 +176,15 @@ INLINE void transpose_tiles(const DenseRows& rows, Real* out, i64 stride) {
 #if !KZ_COMPLEX && defined(__AVX2__)
 #define KZ_BLOCKED_MEASURE 1
 
-constexpr int kMeasuredRows = kLanesOf<Doubles>, kLineEntries = 64 / sizeof(Real);
+constexpr int kMeasuredRows = kLanesOf<Doubles>, kLineEntries = kLineBytes / sizeof(Real);
 
-// A pack of doubles, from the first `count` reals if that is given.
+// A pack of doubles, from the first `count` reals.
 #if KZ_DOUBLE
-INLINE Doubles load_doubles(const Real* from) { return load_pack<Pack>(from); }
 INLINE Doubles load_doubles(const Real* from, int count) { return load_first(from, count); }
 INLINE Twofold<Doubles> add_exact_product(Twofold<Doubles> sum, Doubles a, Doubles b) {
   return sum + exact_product(a, b);
 }
 #else
-INLINE Doubles load_doubles(const Real* from) { return widen(load_pack<HalfFloats>(from)); }
 INLINE Doubles load_doubles(const Real* from, int count) {
   return widen(load_first(from, count), 0);
 }
@@ -198,7 +194,7 @@ INLINE Doubles add_exact_product(Doubles sum, Doubles a, Doubles b) { return sum
 // Several rows share each load of x, one reduction and one subtraction. They come from as many
 // bands of the piece, because the memory serves several streams half as fast again as one.
 OUTLINE double measure_blocked(const DenseRows& rows, Piece piece, const Measurement& job) {
-  constexpr int kNearBytes = 512, kWidth = kLanesOf<Doubles>;
+  constexpr int kNearBytes = 8 * kLineBytes, kWidth = kLanesOf<Doubles>;
   const int n = rows.n, size_class = exponent_of(double(n * sizeof(Real) + 1));
   // Long bands of even length would all fall into the same cache sets.
   int band = (piece.count + kMeasuredRows - 1) / kMeasuredRows;

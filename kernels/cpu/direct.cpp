@@ -25,6 +25,9 @@ OUTLINE void run_worker(const Params& p, int index, int* paused) {
 Worker KZ_ENTRY(const char* kernel) {
   if (!std::strcmp(kernel, "gram")) return run_worker<CheckedStart<ColumnsInLanes>>;
   if (!std::strcmp(kernel, "gram_in_lanes")) return run_worker<CheckedStart<SystemsInLanes>>;
+  if (!std::strcmp(kernel, "wide_gram")) return run_worker<GramSolver<ColumnsInLanes, Wide>>;
+  if (!std::strcmp(kernel, "wide_gram_in_lanes"))
+    return run_worker<GramSolver<SystemsInLanes, Wide>>;
 #if KZ_DOUBLE
   if (!std::strcmp(kernel, "householder")) return run_worker<OrthogonalSolver<InDouble>>;
   if (!std::strcmp(kernel, "extended")) return run_worker<OrthogonalSolver<InExtended>>;

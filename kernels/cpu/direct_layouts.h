@@ -1,4 +1,4 @@
-// The CPU's two layouts for the Gram route; direct/products.h says what a layout is.
+// The CPU's two layouts for the Gram route; direct/layout.h says what a layout is.
 #pragma once
 
 #include "cpu/interleave.h"
@@ -30,7 +30,7 @@ class OneThread {
   static INLINE void sync() {}
 
   // A core's second cache has room for this much of a system's A or b, beside the next one's.
-  static constexpr int kEntriesToHold = (1 << 18) / sizeof(Entry);
+  static constexpr int kEntriesToHold = kL2Bytes / 4 / sizeof(Entry);
 
   static INLINE int padded_length(int length) { return round_up(length, larger(kSpan, kTileRows)); }
   static INLINE Array array(Arena& arena, int length) {
@@ -38,9 +38,10 @@ class OneThread {
   }
   INLINE Array strip(Arena& arena, int, int length) const { return array(arena, length); }
   static INLINE Table<Array> table(Arena& arena, int rows, int side) {
-    // Rows that are a multiple of 512 bytes apart would share a few cache sets.
+    // Rows that are a multiple of eight lines apart would share a few cache sets.
     int stride = padded_length(side);
-    if (stride * sizeof(Entry) % 512 == 0) stride += larger<int>(kSpan, 64 / sizeof(Entry));
+    if (stride * sizeof(Entry) % (8 * kLineBytes) == 0)
+      stride += larger<int>(kSpan, kLineBytes / sizeof(Entry));
     return {array(arena, rows * stride), stride};
   }
   template <int>
@@ -68,7 +69,7 @@ class OneThread {
     return ::sum_indices(length, f);
   }
 
-  INLINE void meanwhile(int work) { ahead_.pass(work); }
+  INLINE void prefetch_during(int work) { ahead_.pass(work); }
 
  protected:
   PacedFetch ahead_;
@@ -218,7 +219,7 @@ class SystemsInLanes : public OneThread<Lanes, 1>, public SingleEntries {
  private:
   // One copy of A serves all lanes, if it stays in cache.
   static INLINE bool is_shared(const Params& p) {
-    return p.one_matrix && p.m * p.n * i64(sizeof(Scalar)) <= 1 << 20;
+    return p.one_matrix && p.m * p.n * i64(sizeof(Scalar)) <= kL2Bytes;
   }
   SEPARATE void set_up() {
     clear(rows_.start, held_rows_ * rows_.stride + kTileRows);  // garbage could be slow denormals
@@ -291,7 +292,7 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
     return larger(kStrip, (p.one_matrix ? 2 : 1) * kEntriesToHold / larger(side, 1));
   }
   static INLINE bool shares_rows() { return false; }
-  INLINE auto in_each_turn(int turns) { return lines_.take(turns); }
+  INLINE auto prefetch_in_turns(int turns) { return ahead_.in_turns(turns); }
 
   static INLINE Full at(int j) { return {j}; }
   static INLINE int index(Full at) { return at.j; }
@@ -323,7 +324,7 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
     const Scalar* earlier = matrix_;
     chain_ = chain, matrix_ = item<Scalar>(p_.a.values, chain);
     // After the fit to a sample, the check reads the rows in between.
-    if (p_.sample_step) lines_.expect(matrix_, p_.m * p_.a.row_stride);
+    if (p_.sample_step) ahead_.expect_in_turns(matrix_, p_.m * p_.a.row_stride);
     return matrix_ == earlier;
   }
 
@@ -351,7 +352,7 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
     const Scalar* next =
         holds_all || is_last ? matrix_ + p_.a.values.stride : source.row(first + count);
     if (in_tiles && stride == source.side)
-      lines_.expect(next, rows * stride);
+      ahead_.expect_in_turns(next, rows * stride);
     else
       ahead_.expect(next, rows, stride, source.side);
   }
@@ -395,7 +396,6 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
   const bool adjoint_;
   const Table<Array> rows_;
   const int held_rows_;
-  LineFetch lines_;
   const Scalar* matrix_ = nullptr;
   i64 chain_ = 0;
 };

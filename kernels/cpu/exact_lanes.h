@@ -8,16 +8,13 @@ using ExactLanes = Twofold<Doubles>;
 INLINE ExactLanes exact_lanes(Pack a, const Pack& x) { return exact_product(a, x); }
 INLINE ExactLanes exact_lanes(Real a, const Pack& x) { return exact_product(a - Pack{}, x); }
 INLINE double rounded_lane(const ExactLanes& v, int l) { return v.hi[l] + v.lo[l]; }
-using LaneDoubles = Doubles;
-INLINE LaneDoubles squared_lanes(const ExactLanes& v) { return abs2(rounded(v)); }
 #else
 using ExactLanes = Pair<Doubles, Doubles>;
 INLINE ExactLanes operator-(ExactLanes a, ExactLanes b) {
   return {a.first - b.first, a.second - b.second};
 }
-// Widening straight from memory costs half as much as from a register.
 INLINE Doubles widen_stored(const Pack& v, int half) {
-  return widen(load_pack<HalfFloats>(reinterpret_cast<const float*>(&v) + half * kLanes / 2));
+  return load_doubles(reinterpret_cast<const float*>(&v) + half * kLanes / 2);
 }
 INLINE ExactLanes exact_lanes(const Pack& a, const Pack& x) {
   return {widen_stored(a, 0) * widen_stored(x, 0), widen_stored(a, 1) * widen_stored(x, 1)};
@@ -28,8 +25,6 @@ INLINE ExactLanes exact_lanes(Real a, const Pack& x) {
 INLINE double rounded_lane(const ExactLanes& v, int l) {
   return l < kLanes / 2 ? v.first[l] : v.second[l - kLanes / 2];
 }
-using LaneDoubles = ExactLanes;
-INLINE LaneDoubles squared_lanes(const ExactLanes& v) { return {abs2(v.first), abs2(v.second)}; }
 #endif
 
 INLINE Complex<ExactLanes> exact_lanes(Pack a, const Complex<Pack>& x) {

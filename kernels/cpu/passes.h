@@ -1,17 +1,9 @@
 // Chooses the form of each pass on the CPU; sweeps/passes.h lists them.
 #pragma once
 
-#include "cpu/cycled_rows.h"
 #include "cpu/dense.h"
 #include "cpu/draws.h"
-#include "cpu/pairs.h"
 #include "cpu/paths.h"
-
-#ifdef KZ_BLOCKED
-constexpr bool kCopiesCycles = true;
-#else
-constexpr bool kCopiesCycles = false;
-#endif
 
 template <class Step>
 OUTLINE Tally run_sparse_steps(const CsrRows& given, Target target, const Span& span,
@@ -37,12 +29,6 @@ OUTLINE Tally project(const Rows& rows, const Span& span, const Projection& job)
 #ifdef KZ_BLOCKED
   if (!rows.is_sparse() && rows.scale == 1 && !job.lo.data) {
     const DenseRows dense = rows.dense();
-    if (job.cycle) return took(kCycledPath), CycledRows(dense, job).project(span);
-#ifdef KZ_PAIRS
-    if (rows.n * i64(sizeof(Real)) > kShortRowBytes)
-      return took(kPairsPath), prefetching_pays(dense) ? project_pairs<true>(dense, span, job)
-                                                       : project_pairs<false>(dense, span, job);
-#endif
     // A block reads each row's slack ahead of time, so no row may come twice.
     if (!job.slack.data || span.order.kind >= kShuffle)
       return took(kBlockedPath), job.least.data ? project_blocked<true>(dense, span, job)

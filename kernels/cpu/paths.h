@@ -4,13 +4,7 @@
 #include "base/team.h"
 
 // As PATHS in gpukacz/_backends/native/cpu.py.
-enum Path {
-  kBlockedPath = 1,
-  kPairsPath = 2,
-  kSystemsInLanesPath = 4,
-  kTargetsInLanesPath = 8,
-  kCycledPath = 16
-};
+enum Path { kBlockedPath = 1, kTargetsInLanesPath = 2 };
 
 inline thread_local unsigned paths_taken = 0;
 

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/reals.h"
+#include "cpu/machine.h"
 #include "cpu/standard.h"
 
 #if defined(__AVX512F__)
@@ -104,6 +105,10 @@ INLINE Doubles widen(HalfFloats v) {
   return __builtin_convertvector(v, Doubles);
 #endif
 }
+
+// Widening straight from memory costs half as much as from a register.
+INLINE Doubles load_doubles(const float* from) { return widen(load_pack<HalfFloats>(from)); }
+INLINE Doubles load_doubles(const double* from) { return load_pack<Doubles>(from); }
 
 // Half 0 or 1 of the lanes, in double.
 INLINE Doubles widen(Floats v, int half) {

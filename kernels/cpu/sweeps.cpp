@@ -6,50 +6,29 @@
 // Internal linkage keeps the linker from mixing up code built for different instruction sets.
 namespace {
 
-#include "cpu/systems_in_lanes/gk.h"
 #include "cpu/targets_in_lanes.h"
 #include "method_headers.inc"
 #include "sweeps/group_worker.h"
 #include "sweeps/lstsq.h"
 #include "sweeps/solve.h"
 
-// What follows a worker's slots, when it has several.
-class SideBySide : public TargetsInLanes {
- public:
-  SideBySide(const Params& p, char* worker, Arena& arena)
-      : TargetsInLanes(p, worker, arena), rest_(arena) {}
-
-  template <class Chain>
-  void started(int count, Account& account) const {
-    forget_targets();
-#if !KZ_COMPLEX
-    if constexpr (std::is_same_v<Chain, GkInLanes::Chain>) {
-      Arena arena = rest_;
-      if (p_.own_matrices) GkInLanes(p_, arena, worker_, account).run(count);
-      if (!p_.workspace) p_.queue->workspace_bytes = arena.used;
-    }
-#endif
-  }
-
- private:
-  const Arena rest_;
-};
-
-// With no workspace, the launcher is only asking how many bytes follow the slots.
+// With no workspace, the launcher is only asking what the kernel needs.
 template <class Chain>
 OUTLINE void run_worker(const Params& p, int index, int* paused) {
   char* worker = p.workspace ? p.workspace + index * p.worker_bytes : nullptr;
+  const System first = system_in_slot(p, worker, 0);
+  if (!worker) p.queue->needs = Chain{first}.needs();
   Account account;
   if constexpr (Chain::kProjects) {
     if (p.slots > 1) {
-      Arena arena{worker ? slot_start(p, worker, kLanes - 1) + p.slot_bytes : nullptr};
-      SideBySide shared(p, worker, arena);
-      if (!worker) return p.queue->workspace_bytes = arena.used, shared.started<Chain>(0, account);
-      GroupWorker<Chain, SideBySide>(p, shared, account).work(Pause{p, paused});
+      Arena arena{system_in_slot(p, worker, kLanes).slot};
+      TargetsInLanes shared(p, worker, arena);
+      if (!worker) return void(p.queue->needs.bytes = arena.used);
+      GroupWorker<Chain, TargetsInLanes>(p, shared, account).work(Pause{p, paused});
       return report_paths(p);
     }
   }
-  work<Chain>(system_in_slot(p, worker, 0), account, Pause{p, paused});
+  if (worker) work<Chain>(first, account, Pause{p, paused});
   report_paths(p);
 }
 

@@ -7,7 +7,12 @@
 #include "cpu/exact_lanes.h"
 #include "cpu/interleave.h"
 #include "cpu/paths.h"
-#include "cpu/slots.h"
+#include "sweeps/system.h"
+
+INLINE System system_in_slot(const Params& p, char* worker, int slot) {
+  char* start = worker + p.setup_bytes + slot * p.slot_bytes;
+  return {p, worker, start, start};
+}
 
 // sum + conj(a) b, with no separate change of sign.
 INLINE Pack add_conjugate_product(Pack sum, Pack a, Pack b) { return sum + a * b; }
@@ -67,12 +72,13 @@ class TargetsInLanes {
 
   TargetsInLanes(const Params& p, char* worker, Arena& arena) : p_(p), worker_(worker) {
     for (Lanes** vector : {&x_, &targets_, &out_, &slack_, &lower_, &upper_})
-      *vector = arena.take<Lanes>(p.own_matrices ? 0 : larger(p.m, p.n));
+      *vector = arena.take<Lanes>(larger(p.m, p.n));
   }
 
   // With fewer chains than this on one pass, each is faster alone.
   INLINE int fewest() const { return kLanes / (p_.a.starts ? 4 : 2) + 1; }
   INLINE System system(int l) const { return system_in_slot(p_, worker_, l); }
+  INLINE void started() { held_[0] = nullptr; }
   INLINE Tally tally(int l) const { return {tally_.misfit[l], tally_.gain[l]}; }
   INLINE double squares(int l) const { return squares_[l]; }
 
@@ -90,12 +96,6 @@ class TargetsInLanes {
     Chain{system(lowest_bit(members))}.rows().in_format(
         [&](const auto& rows) { measure(rows, group); });
   }
-
- protected:
-  void forget_targets() const { held_[0] = nullptr; }
-
-  const Params& p_;
-  char* const worker_;
 
  private:
   // b does not change, so it is interleaved again only when the group does.
@@ -243,8 +243,10 @@ class TargetsInLanes {
     std::memcpy(squares_, sums, sizeof sums);
   }
 
+  const Params& p_;
+  char* const worker_;
   Lanes *x_, *targets_, *out_, *slack_, *lower_, *upper_;
-  mutable const Scalar* held_[kLanes] = {};
+  const Scalar* held_[kLanes] = {};
   TallyOf<Pack> tally_;
   double squares_[kLanes];
 };

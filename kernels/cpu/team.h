@@ -24,8 +24,9 @@ INLINE int count_bits(unsigned v) { return __builtin_popcount(v); }
 INLINE void prefetch_bytes(const void* start, i64 bytes) {
   asm volatile("");  // or GCC takes this for a function without effects, and drops its calls
   // By cache lines, of which an unaligned row touches one more than its length suggests.
-  const u64 first = reinterpret_cast<u64>(start), end = first + smaller<i64>(bytes, 1024);
-  for (u64 line = first & ~u64(63); line < end; line += 64)
+  const u64 first = reinterpret_cast<u64>(start),
+            end = first + smaller<i64>(bytes, 16 * kLineBytes);
+  for (u64 line = first & ~u64(kLineBytes - 1); line < end; line += kLineBytes)
     __builtin_prefetch(reinterpret_cast<const char*>(line), 0, 2);
 }
 

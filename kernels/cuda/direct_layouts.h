@@ -1,4 +1,4 @@
-// The GPU's two layouts for the Gram route; direct/products.h says what a layout is.
+// The GPU's two layouts for the Gram route; direct/layout.h says what a layout is.
 #pragma once
 
 #include "direct/inputs.h"
@@ -22,7 +22,7 @@ struct ScalarSpans : SingleEntries {
   static INLINE ArrayOf<T> sums(Arena& arena, int length) {
     return {arena.take<T>(length)};
   }
-  static INLINE void meanwhile(int) {}
+  static INLINE void prefetch_during(int) {}
   static INLINE bool shares_rows() { return false; }
 
   INLINE Real entry(const Operand& operand, int j) const {

@@ -1,5 +1,5 @@
-// The Gram route, for the macros KZ_REAL and KZ_COMPLEX. Workers take chains from a queue, so the
-// grid is no larger than the device can hold.
+// The Gram route, for the macros KZ_REAL, KZ_COMPLEX and KZ_SHAPE. Workers take chains from a
+// queue, so the grid is no larger than the device can hold.
 //
 // With KZ_COLUMNS = n:  a thread solves one system, in registers; a warp is a worker; a block has
 //                       two warps, and static shared memory for a strip of rows of each system.
@@ -20,12 +20,12 @@ extern "C" __global__ void __launch_bounds__(KZ_COLUMNS ? 64 : kMaxThreads, 1)
   constexpr int kSide = SystemPerThread::kTileRows;
   Scalar registers[2 * kSide * kSide + 18 * kSide + 48];
   Arena arena{reinterpret_cast<char*>(registers)};
-  GramSolver<SystemPerThread> solver(p, arena);
+  GramSolver<SystemPerThread, Tall> solver(p, arena);
   work_directly(p, solver, arena, Warp::rank() == 0, [&] { return Warp::claim(p); }, spent);
 #else
   Arena arena{KZ_ON_CHIP ? reinterpret_cast<char*>(on_chip)
                          : p.workspace + blockIdx.x * p.worker_bytes};
-  GramSolver<SystemPerBlock> solver(p, arena);
+  GramSolver<SystemPerBlock, KZ_SHAPE> solver(p, arena);
   work_directly(p, solver, arena, Team::rank() == 0, [&] { return Team::claim(p); }, spent);
 #endif
 }

@@ -3,8 +3,6 @@
 
 #include "sweeps/scans.h"
 
-constexpr bool kCopiesCycles = false;
-
 // The steps of a span that are still to come. Needed once in a batch of 32 steps, which does not
 // earn it a dozen registers.
 __shared__ Span undrawn;

@@ -27,6 +27,11 @@ extern "C" __global__ void __launch_bounds__(kMaxThreads, (1 << 16) / (kMaxThrea
     run_chains(const __grid_constant__ Params p) {
   constexpr int kSlots = sizeof slot_memory / sizeof(char*);
   char* const near = reinterpret_cast<char*>(on_chip);
+  if (!p.workspace) {
+    if (Team::rank() == 0)
+      p.queue->needs = KZ_CHAIN{{p, worker_memory, slot_memory[0], near}}.needs();
+    return;
+  }
   auto spent = [&](i64 done) { return done >= p.budget; };
   auto move_words = [](char* to, const char* from, i64 bytes) {
     for_indices(int(bytes / 8), [&](int k) {

@@ -32,8 +32,7 @@ class TargetsInLanes {
   INLINE System system(int l) const {
     return {p_, worker_memory, slot_memory[l], on_chip_ + l * kScalarBytes};
   }
-  template <class Chain>
-  INLINE void started(int, Account&) const {}
+  INLINE void started() const {}
   INLINE Tally tally(int l) const { return lane_tallies[l]; }
 
   // Spare lanes repeat the first member, and their results are dropped.

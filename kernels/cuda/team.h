@@ -35,11 +35,6 @@ INLINE void assume_global(const void* pointer) {
 #endif
 }
 
-// Other blocks keep the memory busy while one computes, so there is nothing to do.
-struct Lookahead {
-  static INLINE void expect(const void*, i64) {}
-};
-
 template <class T>
 INLINE T load(const T* data, int j) {
   return data[j];

@@ -18,13 +18,19 @@ struct Cholesky {
   Table<Array> upper;  // G, then R
   Table<Array> lower;  // W
   Array norms;         // the roots of G's diagonal
+  // A path of damping values on one matrix forms G once, and keeps a copy.
+  Known<bool, L::kIsPlain || L::kColumns != 0, false> has_copy;
+  Array undamped;
 
-  INLINE Cholesky(Arena& arena, int side)
+  INLINE Cholesky(const Params& p, Arena& arena, int side)
       : side(side),
         upper(L::table(arena, round_up(side, L::kTileRows), side)),
         lower(L::table(arena, round_up(side, L::kTileRows), side)),
-        norms(L::array(arena, side)) {}
+        norms(L::array(arena, side)),
+        has_copy(p.many_damps && p.one_matrix),
+        undamped(L::array(arena, has_copy ? side * upper.stride : 0)) {}
 
+  INLINE bool keeps_gram() const { return has_copy; }
   INLINE void clear() const { L::clear(upper.start, round_up(side, L::kTileRows) * upper.stride); }
 
   // G += rows^H rows, on and above the diagonal.
@@ -39,7 +45,13 @@ struct Cholesky {
   }
 
   // Factors G + penalty I. If that is not positive definite, W fills with NaN.
-  INLINE void factor(L& layout, Magnitude penalty) const {
+  INLINE void factor(L& layout, Magnitude penalty, bool from_copy) const {
+    if (has_copy) {
+      const Array from = from_copy ? undamped : upper.start,
+                  to = from_copy ? upper.start : undamped;
+      L::each(0, side * upper.stride, [&](auto at) { to.set(at, from(at)); });
+      L::sync();
+    }
     L::clear(lower.start, round_up(side, L::kTileRows) * lower.stride);
     L::clear(norms, side);
     L::each_index(side, [&](int k) {
@@ -52,7 +64,7 @@ struct Cholesky {
       if (first > 0) subtract_earlier_rows(layout, first);
       const int end = smaller<int>(first + L::kTileRows, side);
       BY_COLUMNS for (int k = first; k < end; ++k) {
-        layout.meanwhile(kRootWork + 2 * L::kTileRows * (side / L::kSpan + 1));
+        layout.prefetch_during(kRootWork + 2 * L::kTileRows * (side / L::kSpan + 1));
         finish_row(first, k);
       }
     }
@@ -67,14 +79,21 @@ struct Cholesky {
     });
   }
 
-  // half = W g, and solution = W^H half.
+  // An entry of G^-1.
+  INLINE auto inverse(int j, int k) const {
+    decltype(norms(0)) sum{};
+    BY_COLUMNS for (int i = j; i < side; ++i) sum = sum + conjugate(lower[i](j)) * lower[i](k);
+    return sum;
+  }
+
+  // fit = W g, and solution = W^H fit.
   template <class Sums>
-  INLINE void solve(L& layout, Array g, Array half, Sums sums, Array solution) const {
+  INLINE void solve(L& layout, Array g, Array fit, Sums sums, Array solution) const {
     dot_rows<PlainSum>(layout, lower, side, side, g, Magnitude{},
-                       [&](int i, auto sum) { half.set(i, sum); });
+                       [&](int i, auto sum) { fit.set(i, sum); });
     L::each(0, side, [&](auto at) { sums.set(L::index(at) / L::kSpan, PlainSum<Span>{}); });
     L::sync();
-    combine_rows(layout, lower, side, side, half, sums);
+    combine_rows(layout, lower, side, side, fit, sums);
     L::each(0, side, [&](auto at) { solution.set(at, sums(L::index(at) / L::kSpan).sum); });
     L::sync();
   }

@@ -1,54 +1,13 @@
 // The three matrix products of the Gram route, blocked for registers, over any layout.
-//
-// A layout L says how systems meet the hardware (cpu/direct_layouts.h, cuda/direct_layouts.h):
-//   Value, Magnitude    an entry and a real, for each of the systems that are solved together
-//   Span, at(j)         what one load from an Array gives: kSpan entries from column j on
-//   spread, fold        a Value in every entry of a Span; the total of a Span's entries
-//   rank, size, sync    the threads that share the work
-//   tile_row<k>(row, j) k entries or Spans of a row, from a column where a tile begins
-//   kIsPlain            A is tall and dense, with no weights, bounds, x0 or error bars
-//   meanwhile(work)     is told of each block of arithmetic, and may fetch inputs during it
-//   in_each_turn(turns) the same for a tile's loop, which calls what this returns in each turn
-//   expect_next_rows    follows each load of rows, and chooses which of those two will fetch
-//   each, sum           loops over a vector, by Spans
-// Tables are padded, so that a block may reach beyond the last row and column.
 #pragma once
 
 #include "base/workspace.h"
+#include "direct/layout.h"
 #include "direct/precise.h"
 
 template <int kValue>
 struct Count {
   static constexpr int value = kValue;
-};
-
-// A value that the compiler is told, if `kIsFixed`.
-template <class T, bool kIsFixed, T kValue>
-struct Known {
-  T value;
-
-  INLINE Known(T given) : value(given) {}
-  INLINE operator T() const { return kIsFixed ? kValue : value; }
-};
-
-// For the layouts in which a Span is one entry.
-struct SingleEntries {
-  static INLINE int at(int j) { return j; }
-  static INLINE int index(int j) { return j; }
-  template <class V>
-  static INLINE V spread(V v) {
-    return v;
-  }
-  template <class V>
-  static INLINE V fold(V v) {
-    return v;
-  }
-  template <class Array>
-  static INLINE void clear_padding(Array, int) {}
-  static INLINE void expect_next_rows(int, int, bool) {}
-  static INLINE auto in_each_turn(int) {
-    return [](int) {};
-  }
 };
 
 // Calls f(Count<k>, j) for blocks of k units that cover `length`. The team's threads take turns.
@@ -91,7 +50,7 @@ INLINE void dot_rows(L& layout, const Rows& rows, int count, int length, Array v
   const auto anchors = L::spread(anchor);
   in_blocks<L, L::kSums>(count, 1, [&](auto block, int i) {
     constexpr int kRows = decltype(block)::value;
-    layout.meanwhile(kRows * kTermWork<L, Running> * (length / L::kSpan + 1));
+    layout.prefetch_during(kRows * kTermWork<L, Running> * (length / L::kSpan + 1));
     Running sums[kRows];
     UNROLL for (int k = 0; k < kRows; ++k) sums[k] = Running::open(anchors);
     INNER_BY_COLUMNS for (int j = 0; j < length; j += L::kSpan) {
@@ -107,7 +66,7 @@ template <class L, class Rows, class Array, class Sums>
 INLINE void combine_rows(L& layout, const Rows& rows, int count, int length, Array v, Sums sums) {
   in_blocks<L, L::kSums>(length, L::kSpan, [&](auto block, int j) {
     constexpr int kSpans = decltype(block)::value;
-    layout.meanwhile(kSpans * kTermWork<L, decltype(sums(0))> * count);
+    layout.prefetch_during(kSpans * kTermWork<L, decltype(sums(0))> * count);
     decltype(sums(0)) held[kSpans];
     UNROLL for (int k = 0; k < kSpans; ++k) held[k] = sums(j / L::kSpan + k);
     INNER_BY_COLUMNS for (int i = 0; i < count; ++i) {
@@ -131,9 +90,9 @@ INLINE void combine_rows(L& layout, const Rows& rows, int count, int length, Arr
 template <int kSpans, class L, class Out, class In>
 INLINE void add_tile(L& layout, const Out& out, Real sign, const In& left, const In& right,
                      int first, int end, int row, int column) {
-  layout.meanwhile(L::kTileRows * kSpans * (end - first));
+  layout.prefetch_during(L::kTileRows * kSpans * (end - first));
   typename L::Span sums[L::kTileRows][kSpans] = {};
-  const auto fetch = layout.in_each_turn(end - first);
+  const auto fetch = layout.prefetch_in_turns(end - first);
   INNER_TILE for (int i = first; i < end; ++i) {
     fetch(i - first);
     const auto down = L::template tile_row<L::kTileRows>(left[i], row);

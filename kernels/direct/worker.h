@@ -11,7 +11,7 @@ template <class Solver, class Claim, class Spent>
 INLINE void work_directly(const Params& p, Solver& solver, const Arena& arena, bool leads,
                           Claim claim, Spent spent) {
   if (!p.workspace) {
-    if (leads) p.queue->workspace_bytes = arena.used;
+    if (leads) p.queue->needs.bytes = arena.used;
     return;
   }
   i64 finished = 0, unconverged = 0;

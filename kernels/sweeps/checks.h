@@ -35,7 +35,6 @@ struct Checks {
     if (from == Start::kBadInput) return system.finish(kNonfiniteInput, system.x(), 0, 0), false;
     if (s.system.damp > 0 || !uses_x0) system.abandon_guess();  // the answer is unique
     if (p.damp.stride) system.setup().is_weighed = 0;           // the weights include the damping
-    system.expect_matrices(1);
     s.cursor.restart(system.m(), p.segment);
     s.watch.restart(0);
     s.failed_restarts.forget();

@@ -46,7 +46,7 @@ class GroupWorker {
     ROLLED for (i64 next; count < kSlots && (next = claim_chain(chain(0).system)) >= 0;) {
       start_chain(chain(count++), next, account_);
     }
-    shared_.template started<Chain>(count, account_);
+    shared_.started();
     return count;
   }
 
@@ -68,7 +68,7 @@ class GroupWorker {
     Urgency least{};
     ROLLED for (int l = 0; l < kSlots; ++l) {
       if (chain(l).system.idle()) continue;
-      const Urgency own = p_.own_matrices ? Urgency{l, 0} : urgency(chain(l));
+      const Urgency own = urgency(chain(l));
       const bool sooner =
           own.major != least.major ? own.major < least.major : own.minor < least.minor;
       if (!members || sooner) least = own, members = 0;

@@ -32,6 +32,7 @@ struct LstsqChain {
 
   System system;
 
+  INLINE Needs needs() const { return Columns::Work(system).needs(0b1000011); }  // as in solve.h
   INLINE State& state() const { return system.scalars<State>(); }
   INLINE Columns columns() const { return {system, state().search}; }
   INLINE RowSweeps row_sweeps() const {

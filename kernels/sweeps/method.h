@@ -1,5 +1,5 @@
 // What a method of `solve` declares. docs/architecture.md says how to add one, and methods/rk.h is
-// the smallest. Python reads the traits, `Options` and `Work` from the method's header.
+// the smallest. Python reads the names in `Options`, and repeats the traits in _methods.py.
 #pragma once
 
 #include "sweeps/cursor.h"
@@ -12,6 +12,7 @@ enum Wish { kNothing = 0, kObserve = 1, kJudge = 2, kGaveUp = 4, kWeigh = 8 };
 //   order(system, state, sweep), and either projection(system, state) or run(system, state, ...).
 struct Method {
   struct State {};
+  using Work = Workspace;
 
   // Its runs are `projection(system, state)`, so chains that share A can run side by side.
   static constexpr bool kProjects = false;
@@ -23,18 +24,9 @@ struct Method {
   static constexpr bool kKeepsLast = false;
   // Each check fills `system.residuals()`, and then calls `judged_norm`.
   static constexpr bool kReadsResiduals = false;
-  // A step changes every entry of x, however sparse its row.
-  static constexpr bool kMovesAll = false;
-  static constexpr bool kTakesBounds = false;
   static constexpr bool kTakesDamp = false;
   // It starts from x0. Otherwise its limit is defined from a start at 0.
   static constexpr bool kUsesX0 = true;
-  // x - x0 stays in the row space of A.
-  static constexpr bool kLeastNorm = true;
-  // It converges to a solution of all the equations, so x has that one's gradient.
-  static constexpr bool kUsesEveryRow = true;
-  // Sweeps without progress to tolerate, for each dimension.
-  static constexpr int kPatience = 0;
 
   // Whether `system.weighing()` must be filled in before `start`.
   static INLINE bool needs_weights(const System&) { return false; }

@@ -3,7 +3,6 @@
 //   project(rows, span, projection)         a run of projections
 //   measure(rows, piece, measurement)
 //   transpose(rows, out, stride)            A^H, unscaled, for dense rows
-// kCopiesCycles says whether `project` has a use for a CycleCopy.
 #pragma once
 
 #include "sweeps/scans.h"

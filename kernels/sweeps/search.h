@@ -68,7 +68,6 @@ struct Search {
     Scalar* d = reinterpret_cast<Scalar*>(origin.data);
     if (job.slack.data) job.slack = {d + (job.slack.data - job.x.data)};
     job.x = {d}, job.target = {residuals.data, 1};
-    job.cycle = nullptr;  // the copy holds b
     return job;
   }
 

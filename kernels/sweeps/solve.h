@@ -17,6 +17,11 @@ struct SolveChain {
 
   System system;
 
+  INLINE Needs needs() const {
+    return typename M::Work(system).needs(M::kProjects | M::kSearches << 1 | M::kCanDiverge << 2 |
+                                          M::kKeepsLast << 3 | M::kReadsResiduals << 4 |
+                                          M::kTakesDamp << 5 | M::kUsesX0 << 6);
+  }
   INLINE State& state() const { return system.scalars<State>(); }
   INLINE Checks checks() const {
     return {system, M::kUsesX0, M::kTakesDamp, M::kCanDiverge, M::kKeepsLast};

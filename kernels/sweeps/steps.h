@@ -27,13 +27,6 @@ struct Target {
   INLINE Scalar operator()(int i) const { return scaled(scale, values[i]); }
 };
 
-// Room for a copy of rows that come in the same order in every sweep (cpu/cycled_rows.h).
-struct alignas(kSetupBytes) CycleCopy {
-  int rows;  // copied so far
-
-  INLINE char* blocks() { return reinterpret_cast<char*>(this + 1); }
-};
-
 // Projections onto the rows of [A, damp I] [x; slack] = target:
 //   length = relax * (target - a . x - damp * slack_i) / (|a|^2 + damp^2)
 //   x += length * conj(a);  slack_i += damp * length
@@ -46,7 +39,6 @@ struct Projection {
   Vector<Scalar> lengths{};        // if set, receives each row's step length before any limit
   Vector<Scalar> least{}, most{};  // if set, limits on each row's step length
   Vector<Scalar> lo{}, hi{};       // if set, x is clipped after each step
-  CycleCopy* cycle = nullptr;      // may be set if none of the above is
 };
 
 // The length of a projection with residual r, for a row of squared norm w; `limit` may shorten it.

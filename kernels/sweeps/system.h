@@ -98,15 +98,9 @@ struct System {
   INLINE Scalar* matrix_copy() const {
     return p.copy_at ? reinterpret_cast<Scalar*>(worker + p.copy_at) : nullptr;
   }
-  // A start takes its rows in the same order in every sweep, and may have a faster use for that
-  // room.
-  INLINE CycleCopy* cycle_copy() const {
-    return kCopiesCycles && p.is_start ? reinterpret_cast<CycleCopy*>(matrix_copy()) : nullptr;
-  }
 
   OUTLINE Start load(i64 chain) const {
     SystemState& s = state();
-    if (cycle_copy()) cycle_copy()->rows = 0;
     s.chain = chain;
     s.steps = 0;
     s.scanned_rows = 0;
@@ -153,16 +147,10 @@ struct System {
 
   OUTLINE bool matrix_is_finite() const { return is_finite(matrix_peak(m())); }
 
-  // Says that the `count` matrices after this chain's are likely to be needed next.
-  OUTLINE void expect_matrices(int count) const {
-    const Operand& all = p.a.values;
-    Lookahead::expect(state().a + all.stride, all.index ? 0 : count * all.stride * sizeof(Scalar));
-  }
-
   // Goes on with a copy of A whose rows start on cache lines, if the set-up has room for one.
   OUTLINE void align_rows() const {
 #ifndef KZ_GPU
-    if (!p.copy_at || cycle_copy()) return;
+    if (!p.copy_at) return;
     const DenseRows given = rows().dense();
     for (int i = 0; i < m(); ++i) {
       const Vector<Scalar> to{matrix_copy() + i * padded(n())};
@@ -260,7 +248,7 @@ struct System {
   // b suggests an extreme scale. If they mislead, the chain fails its check: it is never wrong.
   INLINE int matrix_exponent(bool suspect) const {
     Setup& known = setup();
-    suspect |= p.slots > 1 && !p.own_matrices;  // chains that share a pass must agree on the scale
+    suspect |= p.slots > 1;  // chains that share a pass must agree on the scale
     const i64 key = 2 * (state().a - item<Scalar>(p.a.values, 0)) + suspect;
     if (known.matrix_key != key) {
       double largest;
@@ -289,13 +277,15 @@ struct System {
   }
 };
 
-// A method names its vectors in a `struct Work : Workspace`, one on each line:
+// A method names its vectors in a `struct Work : Workspace`:
 //   Vector<Real> scales = per_column<Real>();
-// Python sizes the workspace by reading those same lines, so the two cannot disagree.
+// The launcher sizes a slot by a dry run of those same lines, so the two cannot disagree.
 class Workspace {
  public:
   INLINE explicit Workspace(const System& system)
       : system_(system), columns_(system.own_column_vectors()) {}
+
+  INLINE Needs needs(unsigned traits) const { return {0, u64(columns_), u64(rows_), traits}; }
 
  protected:
   template <class T>

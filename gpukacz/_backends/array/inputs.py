@@ -6,21 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from ..._inputs.arrays import Array, converted, on_device
-from ..._inputs.batch import Batch
+from ..._arrays import Array, converted, on_device
+from ..._problem.call import Arrays
+from ..._problem.problem import Problem
 
 
-def load_inputs(xp: Any, batch: Batch, start: int, stop: int) -> tuple[dict[str, Array], Array]:
-    """Each input with one entry for each chain, except "a": the second result indexes that."""
-    given, chains = {}, xp.arange(stop - start)
-    for name, operand in batch.operands.items():
-        if name == "penalty":  # it is read as a whole
-            continue
-        values, index = batch.take(name, start, stop)
-        values = converted(values, operand.dtype)
-        values = values.get() if xp is np and on_device(values) else xp.asarray(values)
+def moved(xp: Any, values: Array, dtype: np.dtype[Any]) -> Array:
+    values = converted(values, dtype)
+    return values.get() if xp is np and on_device(values) else xp.asarray(values)
+
+
+def load_inputs(xp: Any, problem: Problem, start: int, stop: int) -> tuple[Arrays, Array]:
+    """Each input with one entry for each chain, except `a`: the second result indexes that."""
+    given, chains = {"damp": xp.zeros(stop - start)}, xp.arange(stop - start)
+    place = "arrays", None if xp is np else xp.cuda.Device().id
+    for name, operand in problem.operands().items():
+        if name == "a" and operand.is_shared:
+            values, index = problem.a.moved(place, lambda v, t: moved(xp, v, t)), None
+        else:
+            values, index = problem.take(operand, start, stop)
+            values = moved(xp, values, operand.dtype)
         index = chains % len(values) if index is None else xp.asarray(index)
         given[name] = values if name == "a" else values[index]
         if name == "a":
             item = index
-    return given, item
+    return Arrays(**given), item

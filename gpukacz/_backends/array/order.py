@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._inputs.arrays import Array
+from ..._arrays import Array
 
 WEIGHTED, UNIFORM, SHUFFLE, CYCLIC = range(4)
 U32, U64 = np.uint32, np.uint64

@@ -4,34 +4,28 @@ from __future__ import annotations
 
 import functools
 import importlib
-import math
 import os
 from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array, on_device
 from ..._checks import default_threads, fits_in_memory, memory_limit
 from ..._errors import BackendUnavailableError
-from ..._inputs.arrays import Array, on_device
-from ..._inputs.operand import is_readable, readable
-from ..._job import Job
 from ..._monitor import Monitor
+from ..._operand import Operand, is_readable, readable
 from ..._outputs import Outputs
-from .launches import MAX_CHUNK_CHAINS, Stager, launch_until_done, staged_bytes
-from .layout import Layout, sweeps_layout
-from .params import QUEUE, Params, asked_bytes
+from ..._problem.problem import Form, Problem
+from ..._stage import Machine, Stage
+from .launches import MAX_CHUNK_CHAINS, Stager, launch_until_done
+from .layout import Layout, Needs, sweeps_layout
+from .params import QUEUE, Params, dry_run, settled_fields
 
 COPY_BYTES = 4 << 20  # of converted input at a time, for each worker
 FIRST_BUDGET = 1 << 27
-# The most columns for which the Gram route is faster with one system in each SIMD lane.
-LANE_COLUMNS = 32
-# The most rows for which one system in each SIMD lane pays for gk. Beyond it, gk converges before
-# it has read every row, so interleaving all of A is wasted. The lanes must also stay in cache.
-LANE_ROWS, LANE_BYTES = 600, 1 << 20
 # As in kernels/cpu/paths.h.
-PATHS = ("blocked", "pairs", "systems in lanes", "targets in lanes", "cycled")
+PATHS = ("blocked", "targets in lanes")
 _WORK_FOR_A_THREAD = 1 << 14  # less than this is done before a thread has started
-_NO_LAYOUT = Layout(0)
 _PACK_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 
 
@@ -65,8 +59,8 @@ def _kernel(simd: str, dtype: np.dtype[Any], build: str, name: str) -> Any:
     return _extension().find_kernel(f"{simd}_{dtype.name}_{build}", name)
 
 
-def _lanes(job: Job) -> int:
-    return _PACK_BYTES[instruction_set()] // (4 if job.batch.dtype.char in "fF" else 8)
+def machine() -> Machine:
+    return Machine("cpu", _PACK_BYTES[instruction_set()])
 
 
 def _launch(kernel: Any, params: Params, workers: int, queue: Array) -> list[int]:
@@ -75,67 +69,44 @@ def _launch(kernel: Any, params: Params, workers: int, queue: Array) -> list[int
     return queue.tolist()
 
 
-def _own_bytes(job: Job, layout: Layout, kernel: Any) -> int:
+def _kernel_of(form: Form, stage: Stage) -> Any:
+    is_direct = stage.recipe.is_direct
+    name = stage.kernel + "_in_lanes" * (is_direct and stage.layout == "lanes")
+    return _kernel(instruction_set(), form.dtype, "direct" if is_direct else "sweeps", name)
+
+
+def needs(form: Form, stage: Stage) -> Needs:
     def launch(params: Params) -> list[int]:
-        return _launch(kernel, params, 1, np.zeros(len(QUEUE), np.uint64))
+        return _launch(_kernel_of(form, stage), params, 1, np.zeros(len(QUEUE), np.uint64))
 
-    return asked_bytes(job, layout, kernel, _extension().address, launch)
-
-
-def _direct_kernel(job: Job) -> tuple[Any, Layout]:
-    batch, name, slots = job.batch, job.recipe.kernel, 1
-    # The whole batch decides, or a chain's rounding would depend on which others came this far.
-    if name == "gram" and min(batch.m, batch.n) <= LANE_COLUMNS and math.prod(batch.shape) > 1:
-        name, slots = "gram_in_lanes", _lanes(job)
-    kernel = _kernel(instruction_set(), batch.dtype, "direct", name)
-    return kernel, Layout(_own_bytes(job, _NO_LAYOUT, kernel), slots=slots)
+    return dry_run(form, stage, _extension().address, launch)
 
 
-def _fits_in_lanes(job: Job) -> bool:
-    """Whether kernels/cpu/systems_in_lanes/ covers the job."""
-    batch = job.batch
-    plain = not (job.history or job.check_every or job.is_start or "damp" in batch.operands)
-    small = batch.m <= LANE_ROWS and 0 < batch.stored * _PACK_BYTES[instruction_set()] <= LANE_BYTES
-    searches_rows = job.recipe.traits.searches and not job.recipe.sweeps_columns
-    return searches_rows and plain and small and batch.pattern is None and batch.dtype.kind == "f"
+@functools.lru_cache(64)
+def _settled(_: Any, form: Form, stage: Stage) -> tuple[Layout, dict[str, Any]]:
+    """The first argument is the kernel, which differs between instruction sets."""
+    own = needs(form, stage)
+    is_direct = stage.recipe.is_direct
+    layout = Layout(own.bytes, slots=stage.slots) if is_direct else sweeps_layout(form, stage, own)
+    return layout, settled_fields(form, stage, layout)
 
 
-def _sweeps_kernel(job: Job) -> tuple[Any, Layout]:
-    """Chains with one order of rows run side by side, if their matrices are small or the same."""
-    batch, lanes = job.batch, _lanes(job)
-    kernel = _kernel(instruction_set(), batch.dtype, "sweeps", job.recipe.kernel)
-    if job.shares_row_order and batch.chains > lanes // (2 if batch.pattern is None else 4):
-        own_matrices = _fits_in_lanes(job)
-        if own_matrices or batch.operands["a"].count == 1:
-            layout = sweeps_layout(job, lanes, own_matrices)
-            if layout.worker_bytes < memory_limit() // 2:
-                return kernel, layout.followed_by(_own_bytes(job, layout, kernel))
-    # Long rows that straddle cache lines cost a fifth more, unless memory is the limit anyway.
-    size = batch.dtype.itemsize
-    in_cache = batch.pattern is None and batch.n * size >= 256 and batch.stored * size <= 2 << 20
-    aligns = job.is_start or (in_cache and not job.recipe.sweeps_columns)
-    return kernel, sweeps_layout(job, aligns=aligns)
-
-
-def _count_workers(job: Job, layout: Layout) -> int:
-    batch = job.batch
-    groups = -(-batch.chains // layout.slots)
+def _count_workers(problem: Problem, stage: Stage, layout: Layout) -> int:
+    groups = -(-problem.chains // layout.slots)
     if groups == 1:
         return 1
-    worthwhile = batch.chains * (batch.stored + 16 * batch.m) // _WORK_FOR_A_THREAD
+    worthwhile = problem.chains * (problem.a.stored + 16 * problem.m) // _WORK_FOR_A_THREAD
     affordable = memory_limit() // 2 // layout.worker_bytes
-    return max(1, min(job.threads or default_threads(), groups, worthwhile, affordable))
+    return max(1, min(stage.threads or default_threads(), groups, worthwhile, affordable))
 
 
-def _is_copied(job: Job, name: str) -> bool:
-    operand = job.batch.operands[name]
+def _is_copied(operand: Operand) -> bool:
     flat = operand.flat
     return flat is None or on_device(flat) or not is_readable(flat, operand.dtype)
 
 
-def _chunk_chains(job: Job, layout: Layout, workers: int) -> int:
-    copied = functools.partial(_is_copied, job)
-    chains = min(MAX_CHUNK_CHAINS, workers * COPY_BYTES // max(1, staged_bytes(job, copied)))
+def _chunk_chains(stager: Stager, layout: Layout, workers: int) -> int:
+    chains = min(MAX_CHUNK_CHAINS, workers * COPY_BYTES // max(1, stager.bytes_per_chain()))
     # Whole groups, so that a chain has the same neighbours at any thread count.
     return max(workers, chains // layout.slots) * layout.slots
 
@@ -148,29 +119,26 @@ def _move(values: Array, dtype: np.dtype[Any]) -> Array:
     return readable(values if isinstance(values, np.ndarray) else values.get(), dtype)
 
 
-def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
-    batch = job.batch
-    kernel, layout = _direct_kernel(job) if job.recipe.is_direct else _sweeps_kernel(job)
+def run(problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> None:
+    form, is_direct, total = problem.form, stage.recipe.is_direct, problem.chains
+    layout, settled = _settled(kernel := _kernel_of(form, stage), form, stage)
     fits_in_memory("one chain's state", layout.worker_bytes, "use a method with a smaller depth")
-    workers = _count_workers(job, layout)
-    # Random rows are found sooner in huge pages, which NumPy asks for from 4 MiB on.
-    alignment = 2 << 20 if layout.own_matrices and layout.worker_bytes > 1 << 20 else 128
-    workspace = _allocate(workers * layout.worker_bytes + alignment)
-    stager, address = Stager(job, _move, functools.partial(_is_copied, job)), _extension().address
-    total = batch.chains
-    size = _chunk_chains(job, layout, workers) if total > 1 else 1
+    workers, address = _count_workers(problem, stage, layout), _extension().address
+    workspace = _allocate(workers * layout.worker_bytes + 128)
+    stager = Stager(problem, form, stage, "cpu", _move, _is_copied)
+    size = _chunk_chains(stager, layout, workers) if total > 1 else 1
     in_place = size >= total and isinstance(outputs.arrays["x"], np.ndarray)
 
     for start in range(0, total, size):
         chains = min(size, total - start)
-        part = outputs if in_place else Outputs.empty(job, chains, np)
-        params = Params(job, layout, address)
+        part = outputs if in_place else Outputs.empty(problem, stage, chains, np)
+        params = Params(settled, address)
         params.bind(stager.stage(start, start + chains), part)
-        params.fields["workspace"] = (address(workspace) + alignment - 1) & -alignment
+        params.fields["workspace"] = (address(workspace) + 127) & -128
         # Chains are claimed in runs, so that a thread can prefetch the next one's matrix.
-        grain = min(chains // (16 * workers), (1 << 21) // (batch.stored + 256))
-        if job.recipe.is_direct:
-            grain = min(grain, (1 << 23) // params.fields["row_work"])
+        grain = min(chains // (16 * workers), (1 << 21) // (form.stored + 256))
+        if is_direct:
+            grain = min(grain, (1 << 23) // settled["row_work"])
         params.fields["grain"] = max(1, grain // layout.slots) * layout.slots
         _run_chunk(kernel, params, workers, monitor)
         if not in_place:

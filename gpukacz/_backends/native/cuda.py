@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array, on_device
 from ..._checks import in_units
 from ..._gpu import import_cupy
-from ..._inputs.arrays import Array, on_device
-from ..._inputs.operand import Items, readable
-from ..._job import Job
 from ..._monitor import Monitor
+from ..._numbers import norm, peak, wide
+from ..._operand import Items, Operand, readable
 from ..._outputs import Outputs, bytes_per_chain
-from ..array.numbers import norm, peak, wide
+from ..._plan.kernels import PLAIN_SHARED, WARP, WORKSPACE_BYTES
+from ..._problem.problem import Form, Problem
+from ..._stage import Machine, Stage
 from . import cuda_plan
-from .cuda_plan import WARP, WORKSPACE_BYTES, Plan
 from .cuda_source import OPTIONS, Variant, source
-from .launches import MAX_CHUNK_CHAINS, Stager, launch_until_done, staged_bytes
-from .layout import SCALAR_BYTES, Layout
-from .params import QUEUE, STRUCT, Params, asked_bytes
+from .launches import MAX_CHUNK_CHAINS, Stager, launch_until_done
+from .layout import SCALAR_BYTES, Needs, sweeps_layout
+from .params import QUEUE, STRUCT, Params, dry_run, settled_fields
 
 UPLOAD_BYTES = 256 << 20  # for one chunk; the next is uploaded while it is solved
 FIRST_BUDGET = 1 << 20
@@ -71,50 +71,59 @@ def _extents(cupy: Any, inputs: dict[str, Items], chains: int) -> Items:
     return Items(cupy.concatenate([column[:, None] for column in columns], axis=1))
 
 
+def machine() -> Machine:
+    return Machine(
+        "cuda", multiprocessors=import_cupy().cuda.Device().attributes["MultiProcessorCount"]
+    )
+
+
+@functools.lru_cache(64)
+def _needs(cupy: Any, kernel: Any, form: Form, stage: Stage) -> Needs:
+    def launch(params: Params) -> list[int]:
+        params.point("queue", queue := cupy.zeros(len(QUEUE), np.uint64))
+        kernel((1,), (WARP,), _arguments(params), shared_mem=0)
+        return queue.get().tolist()
+
+    return dry_run(form, stage, _address, launch)
+
+
+def _is_copied(operand: Operand) -> bool:
+    flat = operand.flat
+    return flat is None or not on_device(flat) or flat.dtype != operand.dtype
+
+
 class _Launcher:
-    def __init__(self, job: Job) -> None:
-        self.job, self.cupy = job, import_cupy()
+    def __init__(self, problem: Problem, stage: Stage) -> None:
+        self.problem, self.form, self.stage, self.cupy = problem, problem.form, stage, import_cupy()
         gpu = self.cupy.cuda.Device()
         self.copy_stream = _copy_stream(self.cupy, gpu.id)
-        self.kernel, self.plan = (self._direct if job.recipe.is_direct else self._sweeps)(
-            gpu.attributes
-        )
+        self.kernel, self.plan = self._planned(gpu.attributes)
         self.layout = self.plan.layout
         free = gpu.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
         affordable = min(free // 2, WORKSPACE_BYTES) // self.layout.worker_bytes
-        self.blocks = max(1, min(self.plan.blocks, self._blocks_for(job.batch.chains), affordable))
-        staged = staged_bytes(job, self._is_copied) + bytes_per_chain(job)
+        self.blocks = max(1, min(self.plan.blocks, self._blocks_for(problem.chains), affordable))
+        self.stager = Stager(problem, self.form, stage, ("cuda", gpu.id), self._move, _is_copied)
+        staged = self.stager.bytes_per_chain() + bytes_per_chain(self.form, stage)
         self.chunk = max(1, min(MAX_CHUNK_CHAINS, min(UPLOAD_BYTES, free // 8) // staged))
         self.done = 0
 
     def _blocks_for(self, chains: int) -> int:
         return -(-chains // self.plan.chains_in_block)
 
-    def _sweeps(self, device: cuda_plan.Device) -> tuple[Any, Plan]:
-        room = cuda_plan.direction_bytes(self.job, device)
-        self.job = job = dataclasses.replace(self.job, direction_bytes=room)
-        kernel = _kernel(self.cupy, variant := cuda_plan.sweeps_variant(job, device))
-        return kernel, cuda_plan.plan_sweeps(job, variant, device, kernel.num_regs)
-
-    def _direct(self, device: cuda_plan.Device) -> tuple[Any, Plan]:
-        job, size = self.job, 0
-        kernel = _kernel(self.cupy, variant := cuda_plan.direct_variant(job))
-
-        def launch(params: Params) -> list[int]:
-            params.point("queue", queue := self.cupy.zeros(len(QUEUE), np.uint64))
-            kernel((1,), (WARP,), _arguments(params), shared_mem=0)
-            return queue.get().tolist()
-
-        if not variant.thread_columns:
-            size = asked_bytes(job, Layout(0), kernel, _address, launch)
-            if size + cuda_plan.STATIC_SHARED > cuda_plan.PLAIN_SHARED:
-                kernel = _kernel(self.cupy, variant := variant._replace(form="block"))
-        return kernel, cuda_plan.plan_direct(job, variant, size, device, kernel.num_regs)
-
-    def _is_copied(self, name: str) -> bool:
-        operand = self.job.batch.operands[name]
-        flat = operand.flat
-        return flat is None or not on_device(flat) or flat.dtype != operand.dtype
+    def _planned(self, device: cuda_plan.Device) -> tuple[Any, cuda_plan.Plan]:
+        cupy, form, stage = self.cupy, self.form, self.stage
+        kernel = _kernel(cupy, variant := Variant(stage.kernel, form.dtype.name, stage.layout))
+        # What a kernel needs does not depend on how many chains it gets.
+        asked = form._replace(chains=0, matrices=min(form.matrices, 2)), stage
+        needs = Needs() if variant.thread_columns else _needs(cupy, kernel, *asked)
+        if not stage.recipe.is_direct:
+            layout = sweeps_layout(form, stage, needs)
+            return kernel, cuda_plan.plan_sweeps(
+                form, stage, layout, variant, device, kernel.num_regs
+            )
+        if needs.bytes + cuda_plan.STATIC_SHARED > PLAIN_SHARED:
+            kernel = _kernel(cupy, variant := variant._replace(form="block"))
+        return kernel, cuda_plan.plan_direct(form, variant, needs.bytes, device, kernel.num_regs)
 
     def _move(self, values: Array, dtype: np.dtype[Any]) -> Array:
         if on_device(values):
@@ -130,21 +139,24 @@ class _Launcher:
 
     def run(self, outputs: Outputs, monitor: Monitor) -> None:
         """Solves the chains from `done` on."""
-        total = self.job.batch.chains
+        total, settled = self.problem.chains, settled_fields(self.form, self.stage, self.layout)
         workspace = self.cupy.empty(self.blocks * self.layout.worker_bytes, np.uint8)
-        stager = Stager(self.job, self._move, self._is_copied)
         staged: dict[int, dict[str, Items]] = {}
 
         def stage(start: int) -> None:
             if start < total and start not in staged:
-                staged[start] = stager.stage(start, min(total, start + self.chunk))
+                staged[start] = self.stager.stage(start, min(total, start + self.chunk))
 
         while self.done < total:
             start, stop = self.done, min(total, self.done + self.chunk)
             stage(start)
             in_place = stop - start == total and on_device(outputs.arrays["x"])
-            part = outputs if in_place else Outputs.empty(self.job, stop - start, self.cupy)
-            params = Params(self.job, self.layout, _address)
+            part = (
+                outputs
+                if in_place
+                else Outputs.empty(self.problem, self.stage, stop - start, self.cupy)
+            )
+            params = Params(settled, _address)
             params.bind(self._with_extents(staged.pop(start), stop - start), part)
             params.point("workspace", workspace)
             self._run_chunk(params, monitor, functools.partial(stage, stop))
@@ -154,8 +166,10 @@ class _Launcher:
             del params, part  # before the chunk after next is staged
 
     def _with_extents(self, inputs: dict[str, Items], chains: int) -> dict[str, Items]:
-        batch = self.job.batch
-        if not self.job.recipe.is_direct and max(batch.stored, 8 * batch.m) > SCANNED_ENTRIES:
+        if (
+            not self.stage.recipe.is_direct
+            and max(self.form.stored, 8 * self.form.m) > SCANNED_ENTRIES
+        ):
             inputs["extents"] = _extents(self.cupy, inputs, chains)
         return inputs
 
@@ -179,16 +193,16 @@ class _Launcher:
         launch_until_done(params, launch, monitor, FIRST_BUDGET)
 
 
-def run(job: Job, outputs: Outputs, monitor: Monitor) -> None:
-    launcher = _Launcher(job)
+def run(problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> None:
+    launcher = _Launcher(problem, stage)
     while True:
         try:
             launcher.run(outputs, monitor)
             break
         except launcher.cupy.cuda.memory.OutOfMemoryError as error:
-            launcher.chunk = min(launcher.chunk, job.batch.chains) // 2
+            launcher.chunk = min(launcher.chunk, problem.chains) // 2
             if launcher.chunk == 0:
-                need = launcher.layout.worker_bytes + job.batch.operands["a"].item_bytes
+                need = launcher.layout.worker_bytes + launcher.form.matrix_bytes
                 raise MemoryError(
                     f"one system needs {need:,} bytes ({in_units(need)}) on the GPU, more than "
                     "is free; use backend='cpu'"

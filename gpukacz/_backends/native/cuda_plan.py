@@ -1,19 +1,16 @@
-"""From a job and a device's attributes to a kernel variant, its threads and its memory."""
+"""From a kernel variant and a device's attributes to its threads and its memory."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..._job import Job
-from .cuda_source import THREAD_COLUMNS, Variant, most_held, runs_in_groups
-from .layout import SCALAR_BYTES, Layout, sweeps_layout
+from ..._plan.kernels import PLAIN_SHARED, SECTOR_BYTES, WARP
+from ..._problem.problem import Form
+from ..._stage import Stage
+from .cuda_source import Variant
+from .layout import SCALAR_BYTES, Layout
 
-WARP, MAX_THREADS = 32, 256
-WORKSPACE_BYTES = 3 << 29  # for all workers together, unless one alone needs more
-DIRECTION_BYTES = 64 << 20  # for one chain, so that one search is over well within a launch
-THREAD_ROWS = 1024  # a taller system is worth a block, however few its columns
-SECTOR_BYTES = 32
-PLAIN_SHARED = 48 << 10  # what every device allows without opting in
+MAX_THREADS = 256
 STATIC_SHARED = 1792  # a kernel's own variables, and what the driver keeps for each block
 
 Device = dict[str, int]  # CuPy's attributes
@@ -43,28 +40,13 @@ def _resident(threads: int, registers: int, shared: int, device: Device) -> int:
     )
 
 
-def direct_variant(job: Job) -> Variant:
-    """A "chip" form becomes "block" if its memory turns out too large."""
-    batch, name, dtype = job.batch, job.recipe.kernel, job.batch.dtype.name
-    if name != "gram":
-        return Variant(name, dtype, "block")
-    has_options = job.uncertainty or batch.operands.keys() & {"weights", "lo", "x0"}
-    if has_options or batch.pattern is not None or batch.m < batch.n:
-        name = "any_gram"
-    is_narrow = batch.n <= min(batch.m, THREAD_COLUMNS[name][dtype]) and batch.m <= THREAD_ROWS
-    if is_narrow and batch.pattern is None:
-        return Variant(name, dtype, f"thread{batch.n}")
-    tables = 2 * min(batch.m, batch.n) ** 2 * batch.dtype.itemsize
-    return Variant(name, dtype, "chip" if tables < PLAIN_SHARED else "block")
-
-
-def plan_direct(job: Job, variant: Variant, size: int, device: Device, registers: int) -> Plan:
+def plan_direct(form: Form, variant: Variant, size: int, device: Device, registers: int) -> Plan:
     """`size` is one worker's memory in bytes."""
-    batch, unused = job.batch, Layout(8)
+    unused = Layout(8)
     if variant.thread_columns:
         threads, staged = (
             2 * WARP,
-            2 * WARP * (SECTOR_BYTES * (batch.n + 3) + 2 * batch.dtype.itemsize),
+            2 * WARP * (SECTOR_BYTES * (form.n + 3) + 2 * form.dtype.itemsize),
         )
         return Plan(
             unused,
@@ -75,9 +57,9 @@ def plan_direct(job: Job, variant: Variant, size: int, device: Device, registers
             WARP,
         )
     # A thread for each tile of 4 × 4 in the Gram matrix, or for each column of a table.
-    side = -(-min(batch.m, batch.n) // 4)
-    work = side * (side + 1) // 2 if variant.kernel.endswith("gram") else batch.n
-    if variant.kernel.endswith("gram") and min(batch.m, batch.n) <= WARP:
+    side = -(-min(form.m, form.n) // 4)
+    work = side * (side + 1) // 2 if variant.kernel.endswith("gram") else form.n
+    if variant.kernel.endswith("gram") and min(form.m, form.n) <= WARP:
         # A second warp would idle through the factorisation.
         work = min(work, WARP)
     threads = min(MAX_THREADS, max(1, -(-work // WARP)) * WARP)
@@ -85,43 +67,21 @@ def plan_direct(job: Job, variant: Variant, size: int, device: Device, registers
     return Plan(layout, threads, shared, _resident(threads, registers, shared, device))
 
 
-def direction_bytes(job: Job, device: Device) -> int:
-    """A share of the workspace for each chain that can be running."""
-    running = min(job.batch.chains, 8 * device["MultiProcessorCount"])
-    return min(DIRECTION_BYTES, WORKSPACE_BYTES // 2 // max(running, 1))
-
-
-def sweeps_variant(job: Job, device: Device) -> Variant:
-    batch, recipe, dtype = job.batch, job.recipe, job.batch.dtype.name
-    is_plain = "damp" not in batch.operands and "lo" not in batch.operands
-    if batch.pattern is None:
-        held = max(1, -(-batch.n // WARP))
-        form = f"warp{held}" if is_plain and held <= most_held(recipe, dtype) else "block"
-    else:
-        # Only if every multiprocessor still gets a group.
-        fills = batch.chains * batch.dtype.itemsize >= SECTOR_BYTES * device["MultiProcessorCount"]
-        shared = job.shares_row_order and batch.operands["a"].count == 1
-        form = "group" if is_plain and shared and fills and runs_in_groups(recipe) else "csr"
-    return Variant(recipe.kernel, dtype, form)
-
-
-def plan_sweeps(job: Job, variant: Variant, device: Device, registers: int) -> Plan:
-    batch = job.batch
+def plan_sweeps(
+    form: Form, stage: Stage, layout: Layout, variant: Variant, device: Device, registers: int
+) -> Plan:
     if variant.form == "group":
-        slots = SECTOR_BYTES // batch.dtype.itemsize
-        layout = sweeps_layout(job, slots).followed_by(batch.n * SECTOR_BYTES)
+        slots, layout = stage.slots, layout.followed_by(form.n * SECTOR_BYTES)
         shared = slots * SCALAR_BYTES
         return Plan(layout, WARP, shared, _resident(WARP, registers, shared, device), slots, slots)
 
-    layout = sweeps_layout(job)
-    row = batch.stored // max(1, min(batch.m, batch.n) if job.recipe.sweeps_columns else batch.m)
-    if (
-        job.recipe.traits.searches or job.recipe.traits.moves_all
-    ):  # their long vectors want threads too
-        row = max(row, job.search.length // 32)
+    row = form.stored // max(1, min(form.m, form.n) if stage.recipe.sweeps_columns else form.m)
+    # Long vectors want threads too.
+    if stage.recipe.traits.searches or stage.recipe.traits.moves_all:
+        row = max(row, stage.search.length // 32)
     threads = WARP if variant.one_warp else min(MAX_THREADS, max(1, -(-row // 128)) * WARP)
     # A small batch leaves processors to spare, so each block may take more of one.
-    waiting = -(-batch.chains // device["MultiProcessorCount"])
+    waiting = -(-form.chains // device["MultiProcessorCount"])
     sharing = min(max(2, _most_blocks(threads, registers, device) // 2), waiting)
     room = min(PLAIN_SHARED, device["MaxSharedMemoryPerMultiprocessor"] // sharing) - STATIC_SHARED
     cuts = (layout.rows_at, layout.directions_at, layout.residuals_at)

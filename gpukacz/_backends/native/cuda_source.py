@@ -10,30 +10,21 @@ import numpy as np
 
 from ..._headers import kernel_text
 from ..._methods import BY_NAME, COLUMN_SWEEPS, Recipe, recipe_of
+from ..._plan.kernels import THREAD_COLUMNS, most_held, runs_in_groups
 
 OPTIONS = ("--std=c++17", "--diag-suppress=177")  # not every kernel uses every constant
 DTYPES = ("float32", "float64", "complex64", "complex128")
-# The most columns for which a thread's registers hold a whole factorisation.
-THREAD_COLUMNS = {
-    "gram": {"float32": 8, "float64": 5, "complex64": 4, "complex128": 3},
-    "any_gram": {"float32": 8, "float64": 4, "complex64": 4, "complex128": 2},
-}
 _DIRECT_ENTRIES = {
     "gram": "gram",
     "any_gram": "gram",
+    "wide_gram": "gram",
     "householder": "orthogonal",
     "extended": "orthogonal",
 }
 
 
 class Variant(NamedTuple):
-    """`form` is the layout.
-
-    For sweeps, "block" is dense and "csr" sparse; "warp3" is dense with 64 < n <= 96, and so on;
-    "group" is one sparse matrix for several chains. For the direct route, "thread4" has a system of
-    4 columns in each thread; "chip" and "block" have one in each block, in shared or global memory.
-    The kernel "gram" is for plain tall dense fits, and "any_gram" for all others.
-    """
+    """`form` is the layout; _plan/kernels.py lists those."""
 
     kernel: str
     dtype: str
@@ -64,16 +55,6 @@ def sweeping_recipes() -> dict[str, Recipe]:
     return {recipe.kernel: recipe for recipe in (*map(recipe_of, BY_NAME.values()), COLUMN_SWEEPS)}
 
 
-def most_held(recipe: Recipe, dtype: str) -> int:
-    """The widest one-warp form."""
-    return 0 if recipe.sweeps_columns else 4 if dtype == "complex128" else 8
-
-
-def runs_in_groups(recipe: Recipe) -> bool:
-    """One warp would make a search of long vectors for several chains far too slowly."""
-    return recipe.traits.projects and not recipe.traits.searches
-
-
 def all_variants(every_width: bool = False) -> list[Variant]:
     """Of the forms with a width, by default only the widest, which needs the most registers."""
     widths = slice(None if every_width else -1, None)
@@ -85,6 +66,7 @@ def all_variants(every_width: bool = False) -> list[Variant]:
     for kernel, dtype in itertools.product(THREAD_COLUMNS, DTYPES):
         threads = [f"thread{n + 1}" for n in range(THREAD_COLUMNS[kernel][dtype])]
         variants += [Variant(kernel, dtype, form) for form in (*threads[widths], "chip", "block")]
+    variants += [Variant("wide_gram", t, form) for t in DTYPES for form in ("chip", "block")]
     kernels, dtypes = ("householder", "extended"), ("float64", "complex128")
     return variants + [Variant(*pair, "block") for pair in itertools.product(kernels, dtypes)]
 
@@ -108,6 +90,7 @@ def source(variant: Variant) -> str:
         files = [f"cuda/{_DIRECT_ENTRIES[variant.kernel]}.cu"]
         macros["KZ_KERNEL"], macros["KZ_COLUMNS"] = variant.kernel, variant.thread_columns
         macros["KZ_PLAIN"] = int(variant.kernel == "gram")
+        macros["KZ_SHAPE"] = "Wide" if variant.kernel == "wide_gram" else "Tall"
         macros["KZ_ON_CHIP"] = int(variant.form == "chip")
     else:
         recipe = sweeping_recipes()[variant.kernel]

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 
-from ..._inputs.arrays import Array
-from ..._inputs.operand import Items
-from ..._inputs.sparse import adjoint_values
-from ..._job import Job
+from ..._arrays import Array
+from ..._matrices import Matrix
 from ..._monitor import Monitor
+from ..._operand import Items, Operand
+from ..._problem.problem import Form, Problem
+from ..._stage import Stage
 from .layout import needs_adjoint
 from .params import Params
 
@@ -20,54 +23,61 @@ MAX_CHUNK_CHAINS = 1 << 22
 
 
 class Stager:
-    """Brings each chunk's inputs to where the kernel runs. What all chunks share moves once.
+    """Brings each chunk's inputs to the `place` where the kernel runs. What all share moves once.
 
-    `move(array, dtype)` returns what the kernel can read, and `copied(name)` says whether that
-    makes a copy of an input.
+    `move(array, dtype)` returns what the kernel can read, and `copied(operand)` says whether that
+    makes a copy.
     """
 
     def __init__(
         self,
-        job: Job,
-        move: Callable[[Array, np.dtype[np.generic]], Array],
-        copied: Callable[[str], bool],
+        problem: Problem,
+        form: Form,
+        stage: Stage,
+        place: Hashable,
+        move: Callable[[Array, np.dtype[Any]], Array],
+        copied: Callable[[Operand], bool],
     ) -> None:
-        self.job, self.move, self.copied = job, move, copied
+        self.problem, self.place, self.move, self.copied = problem, place, move, copied
+        self.operands, self.matrices = problem.operands(), {"a": problem.a}
+        if needs_adjoint(form, stage):
+            self.matrices["adjoint"] = problem.a.adjoint()
+            self.operands["adjoint"] = problem.a.adjoint().values
+        if stage.recipe.is_direct:
+            del self.operands["seed"]
         self.shared: dict[str, Items] = {}
-        if (pattern := job.batch.pattern) is not None:
-            patterns = {"a": pattern}
-            if job.recipe.sweeps_columns:
-                patterns["adjoint"] = pattern.transposed[0]
-            for name, part in patterns.items():
-                self.shared[f"{name}.starts"] = Items(move(part.starts, part.starts.dtype))
-                self.shared[f"{name}.columns"] = Items(move(part.columns, part.columns.dtype))
+
+    def bytes_per_chain(self) -> int:
+        """What staging allocates."""
+        varying = (v for v in self.operands.values() if not v.is_shared and self.copied(v))
+        return sum(v.item_bytes for v in varying) * (1 + (self.problem.chosen is not None))
+
+    def _structure(self, matrix: Matrix) -> dict[str, Array]:
+        def move() -> list[Array]:
+            return [self.move(part, part.dtype) for part in matrix.structure.values()]
+
+        return dict(zip(matrix.structure, matrix.kept.get(self.place, move), strict=True))
 
     def stage(self, start: int, stop: int) -> dict[str, Items]:
-        job, batch, move = self.job, self.job.batch, self.move
-        inputs, flips = self.shared.copy(), needs_adjoint(job)
-        for name, operand in batch.operands.items():
-            if name in inputs or (name == "seed" and job.recipe.is_direct):
+        problem, move, inputs = self.problem, self.move, self.shared.copy()
+        # A prepared batch of matrices stays where it was brought, if it came in one piece.
+        keeps = problem.is_prepared and stop - start == math.prod(problem.shape)
+        for name, matrix in self.matrices.items():
+            if matrix.is_sparse:
+                inputs |= {f"{name}.{k}": Items(v) for k, v in self._structure(matrix).items()}
+        for name, operand in self.operands.items():
+            if name in inputs:
                 continue
-            kept = self.shared if operand.count == 1 else inputs
-            in_place = batch.chosen is not None and not (flips or self.copied(name))
-            values, index = batch.take(name, start, stop, in_place)
-            index = None if index is None else move(index, index.dtype)
-            inputs[name] = kept[name] = Items(move(values, operand.dtype), index)
-            if flips and name == "a":
-                flipped = move(adjoint_values(values, batch.pattern), operand.dtype)
-                inputs["adjoint"] = kept["adjoint"] = Items(flipped, index)
+            in_place = problem.chosen is not None and not self.copied(operand)
+            if name in self.matrices and (operand.is_shared or (keeps and operand.count == stop)):
+                values, index = self.matrices[name].moved(self.place, move), None
+            else:
+                values, index = problem.take(operand, start, stop, in_place)
+                values = move(values, operand.dtype)
+            inputs[name] = Items(values, None if index is None else move(index, index.dtype))
+            if operand.is_shared:
+                self.shared[name] = inputs[name]
         return inputs
-
-
-def staged_bytes(job: Job, copied: Callable[[str], bool]) -> int:
-    """What staging allocates for each chain, given which operands have to be copied."""
-    total = 0
-    for name, operand in job.batch.operands.items():
-        if operand.count > 1:
-            copies = copied(name) * (1 + (job.batch.chosen is not None))
-            copies += name == "a" and needs_adjoint(job)
-            total += copies * operand.item_bytes
-    return total
 
 
 def launch_until_done(

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..._headers import constant
-from ..._job import Job, padded
+from ..._problem.problem import Form
+from ..._stage import Stage, padded
 
 SETUP_BYTES, SCALAR_BYTES = int(constant("kSetupBytes")), int(constant("kScalarBytes"))
-CYCLED_ROW_BYTES = int(constant("kCycledRowBytes"))
 # A longer transposition would hold up a launch, so it is made beforehand.
 _TRANSPOSED_ENTRIES = 1 << 22
 
@@ -18,7 +18,6 @@ class Layout(NamedTuple):
     setup_bytes: int = 0
     slot_bytes: int = 0
     slots: int = 1
-    own_matrices: bool = False
     weights_length: int = 0
     copy_at: int = 0
     column_length: int = 0
@@ -37,43 +36,44 @@ def adjoint_stride(m: int) -> int:
     return padded(m) + 16
 
 
-def needs_adjoint(job: Job) -> bool:
+def needs_adjoint(form: Form, stage: Stage) -> bool:
     """Whether column sweeps are handed Aᴴ. Otherwise each worker transposes its own, in cache."""
-    batch = job.batch
-    if not job.recipe.sweeps_columns:
+    if not stage.recipe.sweeps_columns:
         return False
-    is_large = batch.stored > _TRANSPOSED_ENTRIES
-    return batch.pattern is not None or is_large or not batch.takes_each_once("a")
+    is_kept = form.is_prepared and form.shares_matrix
+    return (
+        form.is_sparse or form.stored > _TRANSPOSED_ENTRIES or is_kept or not form.has_own_matrices
+    )
 
 
-def sweeps_layout(
-    job: Job, slots: int = 1, own_matrices: bool = False, aligns: bool = False
-) -> Layout:
-    """For a worker with that many chains at once. `aligns` makes room for a copy of A."""
-    batch, traits, search = job.batch, job.recipe.traits, job.search
-    size, m, n = batch.dtype.itemsize, padded(batch.m), padded(batch.n)
-    damped = "damp" in batch.operands
-    if job.recipe.sweeps_columns:
+class Needs(NamedTuple):
+    """What a kernel reports in a dry run: `Needs` in kernels/params.h."""
+
+    bytes: int = 0  # that it lays out for itself
+    column_vectors: int = 0
+    row_vectors: int = 0
+    traits: int = 0
+
+
+def sweeps_layout(form: Form, stage: Stage, needs: Needs) -> Layout:
+    traits, search = stage.recipe.traits, stage.search
+    size, m, n, damped = form.dtype.itemsize, padded(form.m), padded(form.n), bool(form.damps)
+    if stage.recipe.sweeps_columns:
         weights, column_length, row_length = n, n, search.length
-        copied = 0 if needs_adjoint(job) else batch.n * adjoint_stride(batch.m)
+        has_copy, copied = not needs_adjoint(form, stage), form.n * adjoint_stride(form.m)
     else:
         weights, column_length, row_length = m, n + damped * m, m
-        copied = aligns * batch.m * n
-        if aligns and job.is_start:  # a CycleCopy: a header, and whole blocks of rows
-            copied = (SETUP_BYTES + m * CYCLED_ROW_BYTES) // size + m * n
-    setup = SETUP_BYTES + 16 * weights + copied * size
-    column_vectors = traits.column_vectors + (4 if "lo" in batch.operands else 2)
-    rows_at = SCALAR_BYTES + column_vectors * column_length * size
-    directions_at = rows_at + traits.row_vectors * row_length * size
+        has_copy, copied = stage.layout == "aligned", form.m * n
+    setup = SETUP_BYTES + 16 * weights + has_copy * copied * size
+    rows_at = SCALAR_BYTES + needs.column_vectors * column_length * size
+    directions_at = rows_at + needs.row_vectors * row_length * size
     residuals_at = directions_at + traits.searches * (search.depth + 1) * search.length * size
     slot = residuals_at + (traits.searches or traits.reads_residuals or damped) * m * size
-    has_copy = bool(aligns) or (job.recipe.sweeps_columns and not needs_adjoint(job))
     return Layout(
-        worker_bytes=((slots if own_matrices else 1) * setup + slots * slot + 127) & ~127,
+        worker_bytes=setup + stage.slots * slot,
         setup_bytes=setup,
         slot_bytes=slot,
-        slots=slots,
-        own_matrices=own_matrices,
+        slots=stage.slots,
         weights_length=weights,
         copy_at=has_copy * (SETUP_BYTES + 16 * weights),
         column_length=column_length,
@@ -81,4 +81,4 @@ def sweeps_layout(
         rows_at=rows_at,
         directions_at=directions_at,
         residuals_at=residuals_at,
-    )
+    ).followed_by(needs.bytes)

@@ -6,16 +6,18 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
+from ..._arrays import Array
 from ..._headers import struct_fields
-from ..._inputs.arrays import Array
-from ..._inputs.operand import Items
-from ..._job import Job
+from ..._operand import Items
 from ..._outputs import Outputs, curve_capacity
-from .layout import Layout, adjoint_stride
+from ..._problem.problem import Form
+from ..._stage import Stage
+from .layout import Layout, Needs, adjoint_stride
 
 FIELDS = struct_fields("Params")
 STRUCT = struct.Struct("".join("d" if kind == "double" else "q" for kind in FIELDS.values()))
 QUEUE = tuple(struct_fields("Queue"))
+_RENAMED = {"stderr": "standard_errors"}  # the first is a macro of C
 _ZEROS: dict[str, Any] = dict.fromkeys(FIELDS, 0)
 _OPTIONS = [field for field in FIELDS if field.startswith("options[")]
 # The three fields of each operand, by its name in a batch.
@@ -32,49 +34,40 @@ _OPERANDS = {
 Address = Callable[[Array], int]
 
 
-def _sharing(job: Job) -> tuple[bool, bool]:
-    """Whether the batch has one matrix, and whether it has several values of damp."""
-    operands = job.batch.operands
-    return operands["a"].count == 1, "damp" in operands and operands["damp"].count > 1
+def settled_fields(form: Form, stage: Stage, layout: Layout) -> dict[str, Any]:
+    """The fields that are the same for every call with this plan."""
+    fields, (m, n), recipe = _ZEROS.copy(), (form.m, form.n), stage.recipe
+    fields.update(zip(Layout._fields, layout, strict=True), m=m, n=n, single=stage.single)
+    fields.update((name, v) for name, v in zip(Stage._fields, stage, strict=True) if name in FIELDS)
+    fields.update(one_matrix=form.shares_matrix, many_damps=form.damps > 1)
+    if recipe.is_direct:
+        fitted, fields["constraints"] = m // (stage.sample_step or 1), form.constraints
+        fields["row_work"] = (fitted + 16) * (n + 4) * (min(m, n) // 8 + 1) + (m - fitted) * n
+        return fields
+    row_work = n if recipe.traits.moves_all else form.stored // (m or 1)
+    fields["row_work"] = row_work * min(recipe.rows_in_step, m)
+    fields["column_work"] = form.stored // (n or 1)
+    fields.update(zip(_OPTIONS, recipe.options.values(), strict=False))
+    fields["search_length"], fields["depth"], fields["segment"] = stage.search[:3]
+    fields["short_sweeps"], fields["patience"] = stage.search[3:]
+    fields["curve_capacity"] = curve_capacity(stage)
+    fields["adjoint.row_stride"] = adjoint_stride(m)
+    return fields
 
 
 class Params:
     """The struct for one chunk. It keeps alive every array that it points to."""
 
-    def __init__(self, job: Job, layout: Layout, address: Address) -> None:
-        batch, fields = job.batch, _ZEROS.copy()
-        self.fields, self.address = fields, address
+    def __init__(self, settled: dict[str, Any], address: Address) -> None:
+        self.fields, self.address = settled.copy(), address
         self.arrays: list[Any] = []
-        m, n = fields["m"], fields["n"] = batch.m, batch.n
-        fields.update(zip(Layout._fields, layout, strict=True))
-        fields["rtol"], fields["atol"], fields["rcond"] = job.rtol, job.atol, job.rcond
-        fields["default_rtol"], fields["fixed_length"] = job.default_rtol, job.fixed_length
-        fields["least_squares"], fields["single"] = job.least_squares, job.single
-        fields["is_start"] = job.is_start
-        if job.recipe.is_direct:
-            fields["one_matrix"], fields["many_damps"] = _sharing(job)
-            fields["constraints"] = batch.constraints
-            fields["sample_step"], fitted = job.sample_step, m // (job.sample_step or 1)
-            fields["row_work"] = (fitted + 16) * (n + 4) * (min(m, n) // 8 + 1) + (m - fitted) * n
-            return
-        recipe, search = job.recipe, job.search
-        row_work = n if recipe.traits.moves_all else batch.stored // (m or 1)
-        fields["row_work"] = row_work * min(recipe.rows_in_step, m)
-        fields["column_work"] = batch.stored // (n or 1)
-        fields["max_sweeps"], fields["check_every"] = job.max_sweeps, job.check_every
-        fields["has_fallback"] = job.has_fallback
-        fields.update(zip(_OPTIONS, recipe.options.values(), strict=False))
-        fields["search_length"], fields["depth"], fields["segment"] = search[:3]
-        fields["short_sweeps"], fields["patience"] = search[3:]
-        fields["curve_capacity"] = curve_capacity(job)
-        fields["adjoint.row_stride"] = adjoint_stride(m)
 
     def bind(self, inputs: dict[str, Items], out: Outputs) -> None:
         fields, address = self.fields, self.address
         self.arrays += inputs, out
         fields["chains"] = len(out.arrays["x"])
         for name, array in out.arrays.items():
-            fields[name] = address(array)
+            fields[_RENAMED.get(name, name)] = address(array)
         for name, (values, choice) in inputs.items():
             if name not in _OPERANDS:  # part of a sparse pattern
                 fields[name] = address(values)
@@ -96,35 +89,18 @@ class Params:
         return STRUCT.pack(*self.fields.values())
 
 
-_asked: dict[tuple[Any, ...], int] = {}
+def dry_run(
+    form: Form, stage: Stage, address: Address, launch: Callable[[Params], list[int]]
+) -> Needs:
+    """Asks a kernel what it needs, by a launch with no workspace (kernels/base/workspace.h).
 
-
-def asked_bytes(
-    job: Job, layout: Layout, kernel: Any, address: Address, launch: Callable[[Params], list[int]]
-) -> int:
-    """The memory that a kernel lays out for itself (kernels/base/workspace.h).
-
-    It is asked once for each kind of problem, by a launch with no workspace. `launch` returns the
-    words of the Queue.
+    `launch` returns the words of the Queue.
     """
-    batch, operands = job.batch, job.batch.operands
-    key = (
-        kernel,
-        layout,
-        batch.m,
-        batch.n,
-        batch.constraints,
-        job.uncertainty,
-        job.sample_step,
-        *operands,
-        _sharing(job),
-    )
-    if (size := _asked.get(key)) is None:
-        params = Params(job, layout, address)
-        params.fields["standard_errors"] = bool(job.uncertainty)
-        for name in operands:  # only marked as present, so no size may depend on a stride
-            params.fields[_OPERANDS[name][0]] = 1
-        if len(_asked) > 256:
-            _asked.clear()
-        size = _asked[key] = (launch(params)[QUEUE.index("workspace_bytes")] + 127) & ~127
-    return size
+    params = Params(settled_fields(form, stage, Layout(0, slots=stage.slots)), address)
+    present = dict(damp=form.damps, weights=form.weights, x0=form.x0s, lo=form.bounds)
+    params.fields.update((f"{name}.data", bool(count)) for name, count in present.items())
+    params.fields["standard_errors"] = bool(stage.uncertainty)
+    needs = Needs(*launch(params)[QUEUE.index("needs.bytes") :])
+    if needs.traits != stage.recipe.traits.bits and not stage.recipe.is_direct:
+        raise RuntimeError(f"the header of {stage.recipe.name} and _methods.py differ in traits")
+    return needs._replace(bytes=(needs.bytes + 127) & ~127)

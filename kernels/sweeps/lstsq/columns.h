@@ -24,11 +24,6 @@ struct Columns {
     Vector<Scalar> anchor = per_row();
     Vector<Scalar> spare = per_row();
   };
-  static constexpr bool kProjects = true;
-  static constexpr bool kSearches = true;
-  static constexpr bool kTakesBounds = true;
-  static constexpr bool kTakesDamp = true;
-  static constexpr int kPatience = 2;
 
   const System& system;
   SearchState& search_state;

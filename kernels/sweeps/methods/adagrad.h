@@ -14,7 +14,6 @@ struct AdaGrad : Method {
     Vector<Real> scales = per_column<Real>();
   };
   static constexpr bool kCanDiverge = true;
-  static constexpr bool kLeastNorm = false;
 
   struct Step {
     static constexpr bool kMovesAll = false;

@@ -27,7 +27,6 @@ struct Apk : Method {
     Uniform<int> fit_is_sound;
   };
   static constexpr bool kCanDiverge = true;
-  static constexpr bool kLeastNorm = false;
 
   // Negative in a sampled sweep, 0 in the recorded one, 1 in the replay.
   static INLINE int stage(const System& system, i64 sweep) {

@@ -16,7 +16,6 @@ struct Ark : Method {
     Vector<Scalar> zeros = per_column<Scalar>();
   };
   static constexpr bool kCanDiverge = true;
-  static constexpr bool kMovesAll = true;
   static constexpr bool kReadsResiduals = true;
 
   struct State {

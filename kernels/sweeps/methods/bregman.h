@@ -15,9 +15,7 @@ struct Bregman : Method {
   };
   static constexpr bool kKeepsLast = true;
   static constexpr bool kUsesX0 = false;
-  static constexpr bool kLeastNorm = false;
   // The residual stands still for as long as z takes to reach l1.
-  static constexpr int kPatience = 100;
 
   template <class V>
   static INLINE V shrink(V z, Real l1) {

@@ -14,7 +14,6 @@ struct Gk : Method {
   static constexpr bool kProjects = true;
   static constexpr bool kSearches = true;
   static constexpr bool kTakesDamp = true;
-  static constexpr int kPatience = 2;
 
   static INLINE Search search(const System& system, State& state) {
     const Work work(system);
@@ -37,9 +36,7 @@ struct Gk : Method {
   }
 
   static INLINE Projection projection(const System& system, State& state) {
-    Projection job = row_projection(system);
-    job.cycle = system.cycle_copy();
-    return search(system, state).redirect(job, system.residuals());
+    return search(system, state).redirect(row_projection(system), system.residuals());
   }
 
   static INLINE int end_segment(const System& system, State& state, const Segment& segment, i64,

@@ -17,7 +17,6 @@ struct Quantile : Method {
     Uniform<double> threshold;  // on |r|^2 / w
   };
   static constexpr bool kReadsResiduals = true;
-  static constexpr bool kUsesEveryRow = false;
 
   struct Step : ProjectionStep<true> {
     double threshold;

@@ -10,7 +10,6 @@ struct Rk : Method {
   };
   static constexpr bool kProjects = true;
   static constexpr bool kKeepsLast = true;
-  static constexpr bool kTakesBounds = true;
   static constexpr bool kTakesDamp = true;
 
   static INLINE int kind(const System& system) { return int(system.options<Options>().order_kind); }

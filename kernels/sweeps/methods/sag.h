@@ -23,9 +23,6 @@ struct SagFamily : Method {
     Vector<Scalar> phi = per_row();
   };
   static constexpr bool kCanDiverge = true;
-  static constexpr bool kMovesAll = true;
-  // Near its largest stable step, the residual swings for long before it shows a trend.
-  static constexpr int kPatience = 10;
 
   struct State {
     Uniform<Real> eta;

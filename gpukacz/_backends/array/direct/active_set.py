@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._arrays import Array
 from ...._headers import constant
-from ...._inputs.arrays import Array
-from ..numbers import HUGE, abs2, adjoint
+from ...._numbers import HUGE, abs2, adjoint
 from .extended import Number, inverse, kept, like, on_parts, rounded, where
 from .factorisation import Factorisation
 from .householder import Householder

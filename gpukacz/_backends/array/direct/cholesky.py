@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...._inputs.arrays import Array
-from ..numbers import adjoint
+from ...._arrays import Array
+from ...._numbers import adjoint
 
 _BLOCK_ROWS = 32
 

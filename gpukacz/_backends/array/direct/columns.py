@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ...._inputs.arrays import Array
-from ..numbers import abs2, normaliser, peak, wide
-from .inputs import Problem
+from ...._arrays import Array
+from ...._numbers import abs2, normaliser, peak, wide
+from .inputs import Chunk
 
 
 class ScaledColumns:
     """`norms`, `units` and `damping` have shape (N, n, 1). A non-finite matrix becomes 0."""
 
-    def __init__(self, p: Problem) -> None:
+    def __init__(self, p: Chunk) -> None:
         xp = p.xp
         self.p, self.source = p, p.source()
-        self.damped = "damp" in p.job.batch.operands
+        self.damped = p.problem.damp is not None
         self.height = p.m + self.damped * p.n
-        self.fitted = p.m - p.job.batch.constraints  # the rows before the constraints
+        self.fitted = p.m - p.problem.constraints  # the rows before the constraints
         is_fitted = xp.arange(p.m)[:, None] < self.fitted
         own, self.finite = p.damp + xp.zeros((1, 1, p.n)), p.damp >= 0
         for some, block in self.source.blocks():

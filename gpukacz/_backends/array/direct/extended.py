@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from ...._inputs.arrays import Array, module_of
-from ..numbers import exact_product, leading_part, two_sum
+from ...._arrays import Array, module_of
+from ...._numbers import exact_product, leading_part, two_sum
 
 Number = Any  # an Array or an Extended
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ...._arrays import Array
 from ...._headers import constant
-from ...._inputs.arrays import Array
-from ..numbers import abs2, adjoint, exponent_of, normaliser, peak, power_of_two
+from ...._numbers import abs2, adjoint, exponent_of, normaliser, peak, power_of_two
 from .columns import ScaledColumns
 from .extended import Extended, Number, kept, like, on_parts, root, rounded, scaled, where
 from .householder import Householder, LapackHouseholder
@@ -26,7 +26,7 @@ class Factorisation:
     def __init__(self, a: ScaledColumns, b: Array, perturbed: bool) -> None:
         p, xp = a.p, a.p.xp
         self.a, self.p, self.xp, self.perturbed = a, p, xp, perturbed
-        self.new_qr = LapackHouseholder if p.job.recipe.name == "lapack" else Householder
+        self.new_qr = LapackHouseholder if p.stage.recipe.name == "lapack" else Householder
         in_basis = self._find_basis()
 
         # Pivoting in the caller's units keeps the error small in those. The basis goes first.
@@ -46,7 +46,7 @@ class Factorisation:
         a, p, xp = self.a, self.p, self.xp
         if p.row_scales is None and a.fitted == p.m:
             return None
-        rows, is_extended = xp.arange(a.height)[:, None], p.job.recipe.name == "extended"
+        rows, is_extended = xp.arange(a.height)[:, None], p.stage.recipe.name == "extended"
         heavy = np.finfo(float).eps ** -(1 + is_extended)
         w = xp.where(
             (a.fitted <= rows) & (rows < p.m), heavy, xp.where(a.row_weights > 0, a.row_weights, 1)
@@ -60,7 +60,7 @@ class Factorisation:
         return self.xp.where(both, inverse @ adjoint(inverse), np.nan)
 
     def _lifted(self, v: Array, first_row: int) -> Number:
-        if self.p.job.recipe.name != "extended":
+        if self.p.stage.recipe.name != "extended":
             return v
         if not self.perturbed:
             return Extended(v)
@@ -121,7 +121,7 @@ class Factorisation:
         squares = sum(abs2(block).sum(axis=1) for _, block, _ in blocks())
         weights = xp.where(squares > 0, 1 / squares, 0)
         qr = self._stack(blocks(), weights)[0]
-        qr.triangularise(weights, p.job.rcond**2)
+        qr.triangularise(weights, p.stage.rcond**2)
         self.rank, self.basis = qr.steps[:, None, None], qr.triangle(qr.steps)
         self.complete, self.dual = self.rank >= 0, None
         in_basis = self.basis.by_column(xp.ones(self.basis.used.shape), p.n) > 0
@@ -129,7 +129,7 @@ class Factorisation:
         if bool((self.rank < p.n).any()):
             own = self.basis.used & (self.basis.order[:, :, None] == xp.arange(p.n))
             y = where(in_basis.swapaxes(1, 2), own.astype(p.b.dtype), self.basis.solve(qr.table))
-            needed = peak(xp.where(own, 0, rounded(y)), 2) > max(p.job.rcond, LEAST_RCOND) ** 0.5
+            needed = peak(xp.where(own, 0, rounded(y)), 2) > max(p.stage.rcond, LEAST_RCOND) ** 0.5
             self.determined = in_basis & (self.basis.by_column(needed * 1.0, p.n) == 0)
             y = scaled(y, self.basis.by_step(columns.swapaxes(1, 2)) / columns)
             self.dual = self.new_qr(xp, scaled(on_parts(adjoint, y), 1 / a.units))

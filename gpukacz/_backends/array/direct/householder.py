@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._inputs.arrays import Array, module_of, to_numpy
-from ..numbers import abs2, adjoint, conj, normaliser, peak
+from ...._arrays import Array, module_of, to_numpy
+from ...._numbers import abs2, adjoint, conj, normaliser, peak
 from .extended import Number, inverse, kept, like, on_parts, root, rounded, scaled, where
 
 

@@ -6,35 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._arrays import Array
 from ...._headers import by_precision, constant
-from ...._inputs.arrays import Array
-from ...._outputs import HANDED_ON
-from ...._result import Status
-from ..numbers import (
+from ...._numbers import (
     HUGE,
     adjoint,
     exponent_of,
-    norm,
+    length,
     normaliser,
     peak,
     precise_product,
     times_power_of_two,
 )
+from ...._result import Status
+from ...._stage import HANDED_ON
 from .active_set import ActiveSet
 from .columns import ScaledColumns
 from .extended import rounded
 from .factorisation import Factorisation
-from .inputs import Problem
+from .inputs import Chunk
 from .outcome import Outcome, meets_tolerance, spare_rows_factor
 
 ALLOWED_ERROR, AGREEMENT = by_precision("kAllowedError"), constant("kAgreement")
 BACKWARD_ERROR, STRIP_ROWS = constant("kBackwardError"), constant("kStripRows")
 CONSTRAINT_ROUNDINGS = constant("kConstraintRoundings")
 _EPS = float(np.finfo(float).eps)
-
-
-def _length(v: Array) -> Array:
-    return norm(v, 1, keepdims=True)
 
 
 class Attempt(NamedTuple):
@@ -47,7 +43,7 @@ class Attempt(NamedTuple):
 
 
 class OrthogonalSolver:
-    def __init__(self, p: Problem) -> None:
+    def __init__(self, p: Chunk) -> None:
         xp = p.xp
         self.p, self.xp, self.a = p, xp, ScaledColumns(p)
         b_peak = peak(b := p.b * self.a.row_scales, 1)
@@ -57,7 +53,7 @@ class OrthogonalSolver:
         self.scale = normaliser(xp.where(b_peak > 0, b_peak, self.a.largest))
         self.exponent = exponent_of(self.scale) - exponent_of(normaliser(self.a.largest))
         self.b = xp.where(self.finite, b * self.scale, 0)
-        self.b_norm = _length(p.row_weights**0.5 * self.b)
+        self.b_norm = length(p.row_weights**0.5 * self.b)
         self.entries = self.a.height * p.n
 
     def to_common(self, x: Array) -> Array:
@@ -74,8 +70,8 @@ class OrthogonalSolver:
 
     def allowed_error(self, x: Array) -> Array:
         size = peak(x, 1)
-        least = self.p.job.answer_eps * self.b_norm / (2 * max(self.entries, 1) ** 0.5)
-        allowed = ALLOWED_ERROR[self.p.job.single] * self.xp.maximum(size, least)
+        least = self.p.stage.answer_eps * self.b_norm / (2 * max(self.entries, 1) ** 0.5)
+        allowed = ALLOWED_ERROR[self.p.stage.single] * self.xp.maximum(size, least)
         return self.xp.where(self.xp.isfinite(size), allowed, 0)
 
     def minimise(self, perturbed: bool) -> Attempt:
@@ -86,11 +82,11 @@ class OrthogonalSolver:
             x0 = xp.where((p.damp == 0) & (self.b_norm > 0), self.to_common(p.x0), 0)
         x = rounded(factor.solve(x0))
 
-        unit = _EPS**2 if p.job.recipe.name == "extended" else _EPS
+        unit = _EPS**2 if p.stage.recipe.name == "extended" else _EPS
         noise = BACKWARD_ERROR * unit * (1 + a.height / STRIP_ROWS) ** 0.5
         residual = factor.norm_from(factor.rank)
         size = self.b_norm + (a.norms / a.units * xp.abs(x)).sum(axis=1, keepdims=True)
-        of_null_space = _length(x) + _length(x0) + factor.inverse_norm * residual
+        of_null_space = length(x) + length(x0) + factor.inverse_norm * residual
         size += xp.where(factor.rank < p.n, 2 * self.entries**0.5 * of_null_space, 0)
         error = noise * factor.inverse_norm * (size + factor.condition * residual)
         # A heavy row yields to the pull of the others by 1 / its weight.
@@ -126,7 +122,7 @@ class OrthogonalSolver:
             if some.start < p.m:
                 first, second = precise_product(block, y)
                 r = (self.b[:, some] - first) - second
-                squares = squares + _length(a.fitted_weights[:, some] ** 0.5 * r) ** 2
+                squares = squares + length(a.fitted_weights[:, some] ** 0.5 * r) ** 2
                 downhill = downhill + sum(
                     precise_product(adjoint(block), p.row_weights[:, some] * r)
                 )
@@ -134,16 +130,16 @@ class OrthogonalSolver:
                     last = slice(max(a.fitted - some.start, 0), None)
                     size = xp.abs(self.b[:, some][:, last]) + xp.abs(block[:, last]) @ xp.abs(y)
                     overall = xp.maximum(xp.abs(y).sum(axis=1, keepdims=True), self.b_norm)
-                    allowed = CONSTRAINT_ROUNDINGS * (p.job.answer_eps * size + _EPS * overall)
+                    allowed = CONSTRAINT_ROUNDINGS * (p.stage.answer_eps * size + _EPS * overall)
                     feasible = feasible & ~(xp.abs(r[:, last]) > allowed).any(axis=1, keepdims=True)
         counts = a.norms > 0
         if p.lo is not None:
             counts = counts & (out != xp.where(downhill > 0, p.hi, p.lo))
-        optimality = _length(xp.where(counts, downhill / a.norms, 0)) / max(p.n, 1) ** 0.5
-        return squares**0.5, (squares + _length(a.damping * y) ** 2) ** 0.5, optimality, feasible
+        optimality = length(xp.where(counts, downhill / a.norms, 0)) / max(p.n, 1) ** 0.5
+        return squares**0.5, (squares + length(a.damping * y) ** 2) ** 0.5, optimality, feasible
 
     def solve(self) -> Outcome:
-        p, xp, job, precision = self.p, self.xp, self.p.job, self.p.job.recipe.name
+        p, xp, stage, precision = self.p, self.xp, self.p.stage, self.p.stage.recipe.name
         found = self.minimise(perturbed=False)
         allowed = self.allowed_error(found.x)
         accurate = found.rounding + found.undecided <= allowed
@@ -156,10 +152,10 @@ class OrthogonalSolver:
         out = self.within_bounds(p.as_answer(self.to_caller(found.x)))
         representable = self.distance(found.x, self.to_common(out)) <= allowed
         residual, objective, optimality, feasible = self.measure(out)
-        b_norm = _length(self.a.fitted_weights**0.5 * self.b)
+        b_norm = length(self.a.fitted_weights**0.5 * self.b)
         atol, least = p.atol * self.scale, found.least_residual
         met = meets_tolerance(p, objective, optimality, b_norm, atol)
-        converged = met & (accurate & representable) if job.least_squares else met
+        converged = met & (accurate & representable) if stage.least_squares else met
         status = xp.where(converged, int(Status.CONVERGED), int(Status.STALLED))
         status[~feasible] = int(Status.INFEASIBLE)
         diverged = ~xp.isfinite(objective)  # x is out of the type's range
@@ -167,12 +163,12 @@ class OrthogonalSolver:
             out = xp.where(diverged, self.within_bounds(xp.zeros(out.shape, out.dtype)), out)
             status[diverged], residual = int(Status.DIVERGED), self.measure(out)[0]
         if precision == "householder":
-            hopeful = meets_tolerance(p, least, least, self.b_norm, atol) | job.least_squares
-            status[~accurate | ~feasible | (~met & hopeful & (not job.single))] = HANDED_ON
+            hopeful = meets_tolerance(p, least, least, self.b_norm, atol) | stage.least_squares
+            status[~accurate | ~feasible | (~met & hopeful & (not stage.single))] = HANDED_ON
 
         factor, finite = found.factor, self.finite
         uncertainty = None
-        if job.uncertainty:
+        if stage.uncertainty:
             s = xp.where(found.meets_a_bound, np.nan, residual * spare_rows_factor(p, factor.rank))
             uncertainty = factor.inverse_gram(), self.to_caller(s * self.a.units)
         residual = xp.fmin(residual / xp.where(b_norm > 0, b_norm, self.scale), HUGE)

@@ -6,29 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._arrays import Array, converted
 from ...._headers import constant
-from ...._inputs.arrays import Array, converted
-from ...._outputs import HANDED_ON, Outputs
-from ..numbers import HUGE
-from .inputs import Problem
+from ...._numbers import HUGE
+from ...._outputs import Outputs
+from ...._stage import HANDED_ON
+from .inputs import Chunk
 
 NORM_MARGIN = constant("kNormMargin")
 
 
 def meets_tolerance(
-    p: Problem, objective: Array, optimality: Array, b_norm: Array, atol: Array
+    p: Chunk, objective: Array, optimality: Array, b_norm: Array, atol: Array
 ) -> Array:
     """`atol` is in the units of the three norms."""
-    job = p.job
-    fits = objective * NORM_MARGIN <= p.xp.maximum(job.rtol * b_norm, atol)
-    if not job.least_squares:
+    stage = p.stage
+    fits = objective * NORM_MARGIN <= p.xp.maximum(stage.rtol * b_norm, atol)
+    if not stage.least_squares:
         return fits
-    if job.default_rtol:
+    if stage.default_rtol:
         return objective == objective
-    return fits | (optimality * NORM_MARGIN <= (job.rtol - 2 * job.answer_eps) * objective)
+    return fits | (optimality * NORM_MARGIN <= (stage.rtol - 2 * stage.answer_eps) * objective)
 
 
-def spare_rows_factor(p: Problem, rank: Array) -> Array:
+def spare_rows_factor(p: Chunk, rank: Array) -> Array:
     """From the residual's norm to s, the deviation of a row of unit weight."""
     spare = p.rows_used - rank + p.xp.zeros((1, 1, 1))
     return p.xp.where(spare > 0, spare**-0.5, np.nan)
@@ -46,8 +47,8 @@ class Outcome(NamedTuple):
     # For error bars: the inverse Gram matrix (N, n, n), and the scale of its sides (N, n, K).
     uncertainty: tuple[Array, Array] | None = None
 
-    def outputs(self, p: Problem) -> Outputs:
-        out = Outputs.empty(p.job, p.chains, p.xp)
+    def outputs(self, p: Chunk) -> Outputs:
+        out = Outputs.empty(p.problem, p.stage, p.chains, p.xp)
         for name, values in zip(self._fields[:-1], self, strict=False):
             values = p.by_chain(values)
             if name == "x":
@@ -61,7 +62,7 @@ class Outcome(NamedTuple):
             inverse, spread = self.uncertainty
             spread = p.by_chain(p.xp.where(self.status == 0, spread, np.nan))
             diagonal = inverse[:, p.xp.arange(p.n), p.xp.arange(p.n)].real
-            out.arrays["standard_errors"][...] = spread * diagonal**0.5
+            out.arrays["stderr"][...] = spread * diagonal**0.5
             if "covariance" in out.arrays:
                 out.arrays["covariance"][...] = spread[:, :, None] * (spread[:, None] * inverse)
         return out

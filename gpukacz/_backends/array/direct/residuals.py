@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...._inputs.arrays import Array
-from ...._job import Job
-from ..numbers import abs2, normaliser, peak, precise_product, wide
-from .inputs import Problem, in_chunks
+from ...._arrays import Array
+from ...._numbers import abs2, normaliser, peak, precise_product, wide
+from ...._problem.problem import Problem
+from ...._stage import Stage
+from .inputs import Chunk, in_chunks
 
 
-def residual_norms(xp: Any, job: Job, x: Array) -> tuple[Array, Array]:
+def residual_norms(xp: Any, problem: Problem, stage: Stage, x: Array) -> tuple[Array, Array]:
     """‖b − A x‖ and ‖b‖ for each chain."""
 
-    def measure(p: Problem, chains: slice) -> Array:
+    def measure(p: Chunk, chains: slice) -> Array:
         scale, own = normaliser(xp.maximum(peak(p.b, 1), 1e-300)), p.by_matrix(wide(x[chains]))
         r_squares = b_squares = 0 * scale
         for some, block in p.source().blocks():
@@ -26,5 +27,5 @@ def residual_norms(xp: Any, job: Job, x: Array) -> tuple[Array, Array]:
             b_squares = b_squares + (weights * abs2(scale * b)).sum(axis=1, keepdims=True)
         return xp.concatenate([r_squares, b_squares], axis=1) ** 0.5 / scale
 
-    norms = in_chunks(xp, job, measure)
+    norms = in_chunks(xp, problem, stage, measure)
     return norms[:, 0], norms[:, 1]

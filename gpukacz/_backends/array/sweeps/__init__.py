@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...._job import Job
 from ...._monitor import Monitor
 from ...._outputs import Outputs
+from ...._problem.problem import Problem
+from ...._stage import Stage
 from .lstsq import LstsqChains, lstsq
 from .solve import Solve
 from .system import Chains
 
 
-def sweep(xp: Any, job: Job, monitor: Monitor, start: int, stop: int) -> Outputs:
-    if job.recipe.sweeps_columns:
-        lstsq(fits := LstsqChains(xp, job, monitor, start, stop))
+def sweep(
+    xp: Any, problem: Problem, stage: Stage, monitor: Monitor, start: int, stop: int
+) -> Outputs:
+    if stage.recipe.sweeps_columns:
+        lstsq(fits := LstsqChains(xp, problem, stage, monitor, start, stop))
         return fits.out
-    chains = Chains(xp, job, monitor, start, stop)
+    chains = Chains(xp, problem, stage, monitor, start, stop)
     Solve(chains).run()
     return chains.out

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ...._arrays import Array
 from ...._headers import constant
-from ...._inputs.arrays import Array
 from .per_chain import PerChain
 from .rows import usable
 from .system import Chains
@@ -25,7 +25,7 @@ class Directions(PerChain):
 
     def __init__(self, c: Chains, length: int, inner_length: int) -> None:
         parts = c.dtype.itemsize // c.real.itemsize
-        self.xp, self.real, self.eps, self.depth = c.xp, c.real, c.eps, c.job.search.depth
+        self.xp, self.real, self.eps, self.depth = c.xp, c.real, c.eps, c.stage.search.depth
         self.inner = slice(parts * inner_length)
         self.ring: Array = c.xp.zeros((len(c), 1, parts * length), c.real)  # grows as needed
         self.added = c.full(0)

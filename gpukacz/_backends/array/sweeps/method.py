@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ...._inputs.arrays import Array
+from ...._arrays import Array
 from .per_chain import PerChain
 from .steps import Tally
 from .system import Chains
@@ -25,7 +25,7 @@ class Method(PerChain):
     judges_start = False
 
     def __init__(self, c: Chains) -> None:
-        self.xp, self.options = c.xp, c.job.recipe.options
+        self.xp, self.options = c.xp, c.stage.recipe.options
 
     def run(self, c: Chains, sweep: int, span: range, tally: Tally) -> None:
         """Takes the steps of `span` on `c.x`, and adds each one's |r|² to `tally.misfit`."""

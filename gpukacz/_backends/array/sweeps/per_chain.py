@@ -6,7 +6,7 @@ import copy
 from collections.abc import Sequence
 from typing import TypeVar
 
-from ...._inputs.arrays import Array, is_array, module_of
+from ...._arrays import Array, is_array, module_of
 
 _State = TypeVar("_State", bound="PerChain")
 

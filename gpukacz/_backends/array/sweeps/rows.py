@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...._arrays import Array
 from ...._headers import by_precision
-from ...._inputs.arrays import Array
-from ...._inputs.sparse import Pattern, adjoint_values
-from ..numbers import abs2, conj, exact_product, leading_part, wide
+from ...._matrices import Matrix
+from ...._numbers import abs2, conj, exact_product, leading_part, wide
 
 _BLOCK_ENTRIES = 1 << 20
 LEAST_SQUARED_NORM = by_precision("kLeastSquaredNorm")
@@ -64,18 +64,16 @@ class Row(NamedTuple):
 class Rows:
     """The distinct matrices of a chunk. `item` says which one each chain uses."""
 
-    def __init__(self, xp: Any, values: Array, pattern: Pattern | None) -> None:
-        self.xp, self.values, self.pattern = xp, values, pattern
-        sides: tuple[int, int] = values.shape[1:] if pattern is None else (pattern.m, pattern.n)
-        self.m, self.n = sides
-        self.width = self.n
-        if pattern is not None:
-            self.starts, self.columns = xp.asarray(pattern.starts), xp.asarray(pattern.columns)
-            self.width = int(np.diff(pattern.starts).max(initial=0))
+    def __init__(self, xp: Any, values: Array, matrix: Matrix) -> None:
+        self.xp, self.values, self.matrix = xp, values, matrix
+        self.m, self.n, self.width = matrix.m, matrix.n, matrix.n
+        if matrix.is_sparse:
+            self.starts, self.columns = map(xp.asarray, matrix.structure.values())
+            self.width = int(np.diff(matrix.structure["starts"]).max(initial=0))
 
     def adjoint(self) -> Rows:
-        values = self.xp.ascontiguousarray(adjoint_values(self.values, self.pattern))
-        return Rows(self.xp, values, self.pattern and self.pattern.transposed[0])
+        values = self.xp.ascontiguousarray(self.matrix.flipped(self.values))
+        return Rows(self.xp, values, self.matrix.adjoint())
 
     def _entries(self, i: Array) -> tuple[Array, Array]:
         length = self.starts[i + 1] - self.starts[i]
@@ -85,7 +83,7 @@ class Rows:
 
     def row(self, item: Array, i: Array) -> Row:
         xp = self.xp
-        if self.pattern is None:
+        if not self.matrix.is_sparse:
             return Row(xp, self.values[item, i])
         at, real = self._entries(i)
         places = (xp.broadcast_to(xp.arange(len(i))[:, None], at.shape), self.columns[at])
@@ -96,7 +94,7 @@ class Rows:
         count = max(1, _BLOCK_ENTRIES // max(1, len(item) * self.width))
         for first in range(0, self.m, count):
             some = slice(first, min(self.m, first + count))
-            if self.pattern is None:
+            if not self.matrix.is_sparse:
                 yield some, self.values[:, some][item], v[:, None, :]
             else:
                 at, real = self._entries(self.xp.arange(some.start, some.stop))

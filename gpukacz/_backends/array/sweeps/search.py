@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ...._arrays import Array
 from ...._headers import by_precision, constant
-from ...._inputs.arrays import Array
-from ..numbers import HUGE
+from ...._numbers import HUGE
 from ..order import SHUFFLE
 from .directions import Directions
 from .per_chain import PerChain
@@ -17,7 +17,7 @@ LONG_STEP = by_precision("kLongStep")
 
 class Search(PerChain):
     def __init__(self, c: Chains, v: Array, inner_length: int, corrects_on_demand: bool) -> None:
-        self.xp, self.long_step = c.xp, LONG_STEP[c.job.single]
+        self.xp, self.long_step = c.xp, LONG_STEP[c.stage.single]
         self.v, self.origin, self.anchor = v, v.copy(), v.copy()
         self.directions = Directions(c, v.shape[1], inner_length)
         self.lowest = c.full(HUGE)  # the least gain for each step since the last reset

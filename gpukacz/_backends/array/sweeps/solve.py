@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import importlib
 
+from ...._arrays import Array
 from ...._headers import constant
-from ...._inputs.arrays import Array
-from ...._outputs import HANDED_ON
+from ...._numbers import HUGE, norm
 from ...._result import Status
-from ..numbers import HUGE, norm
+from ...._stage import HANDED_ON
 from .cursor import segments
 from .method import Method, Wishes
 from .per_chain import PerChain
@@ -23,10 +23,12 @@ LAST_ITERATE_RISE, START_MARGIN = constant("kLastIterateRise"), constant("kStart
 
 class Solve(PerChain):
     def __init__(self, c: Chains) -> None:
-        job = c.job
-        self.c, self.job, self.traits = c, job, job.recipe.traits
-        self.steps, self.max_steps = 0, int(min(job.max_sweeps * c.m + 0.5, 4e18))
-        self.check_steps = job.check_every and max(1, int(min(job.check_every * c.m + 0.5, 4e18)))
+        stage = c.stage
+        self.c, self.stage, self.traits = c, stage, stage.recipe.traits
+        self.steps, self.max_steps = 0, int(min(stage.max_sweeps * c.m + 0.5, 4e18))
+        self.check_steps = stage.check_every and max(
+            1, int(min(stage.check_every * c.m + 0.5, 4e18))
+        )
         self.watch, self.failed_restarts, self.tally = StallWatch(c), FailedRestarts(c), Tally(c)
         self.recoveries, self.estimate, self.best = c.full(0), c.b_norm.copy(), c.full(HUGE)
         self.next_check, self.earliest_check = c.full(0), c.full(0)
@@ -35,14 +37,14 @@ class Solve(PerChain):
         c.x = c.clip(c.xp.where((c.damp[:, None] == 0) & self.traits.uses_x0, c.x, 0))
 
     def run(self) -> None:
-        c, job, every = self.c, self.job, int(self.check_steps)
+        c, stage, every = self.c, self.stage, int(self.check_steps)
         self.check(Wishes(judge=True))
         if not len(c):
             return
-        module = importlib.import_module(f".methods.{job.recipe.file}", __package__)
+        module = importlib.import_module(f".methods.{stage.recipe.file}", __package__)
         self.method = method = module.METHOD(c)
         self.check(Wishes(judge=method.judges_start))
-        for sweep, left in segments(c.m, job.search.segment, job.search.short_sweeps):
+        for sweep, left in segments(c.m, stage.search.segment, stage.search.short_sweeps):
             segment = left
             while left and len(c):
                 span = left[
@@ -56,7 +58,7 @@ class Solve(PerChain):
                 wishes = Wishes(judge=due)
                 if not left:
                     worth = self.worth_a_check(len(segment))
-                    if job.has_fallback:
+                    if stage.has_fallback:
                         self.behind = is_behind(c, self.estimate, self.steps, self.max_steps)
                     own = method.end_segment(
                         c, sweep, segment, self.tally, self.failed_restarts.count
@@ -67,7 +69,7 @@ class Solve(PerChain):
                         own.gave_up,
                     )
                     self.tally = Tally(c)
-                if job.is_start:
+                if stage.is_start:
                     self.judge_start(due)
                 else:
                     self.check(wishes)
@@ -75,13 +77,13 @@ class Solve(PerChain):
                 return
 
     def worth_a_check(self, length: int) -> Array:
-        c, job = self.c, self.job
+        c, stage = self.c, self.stage
         estimate = (self.tally.misfit * c.m / length) ** 0.5
         expected, self.estimate = forecast(c.xp, estimate, self.estimate), estimate
         due = ~c.xp.isfinite(estimate) | (
             (estimate > BLOW_UP * self.best) & self.traits.can_diverge
         )
-        if job.check_every or (job.fixed_length and not self.traits.can_diverge):
+        if stage.check_every or (stage.fixed_length and not self.traits.can_diverge):
             return due
         hopeful = (expected <= c.tolerance) & (self.earliest_check <= self.steps)
         return due | hopeful | (self.next_check <= self.steps)
@@ -105,7 +107,7 @@ class Solve(PerChain):
         return method.judged_norm(c, mask, residuals, size)
 
     def check(self, wishes: Wishes) -> None:
-        c, xp, job, steps = self.c, self.c.xp, self.job, self.steps
+        c, xp, stage, steps = self.c, self.c.xp, self.stage, self.steps
         due = c.full(False) | wishes.judge
         measured = due | wishes.observe
         if not bool(measured.any()):
@@ -114,15 +116,15 @@ class Solve(PerChain):
             c.x[due] = c.clip(c.x)[due]
         residuals = c.measure(measured)
         residual = norm(residuals)
-        c.record(measured if job.check_every else measured & c.wants_point(), residual)
+        c.record(measured if stage.check_every else measured & c.wants_point(), residual)
         judged = self.judged_norm(measured, residuals, residual)
-        better = (due if job.fixed_length or c.damped else measured) & (judged < self.best)
+        better = (due if stage.fixed_length or c.damped else measured) & (judged < self.best)
         self.adopt(better, judged, residual)
 
         stalled = self.watch.stalled(due & (self.method is not None), judged, c.sweeps)
         gave_up = self.failed_restarts.reach(SOLVE_RESTARTS, due & wishes.gave_up, self.best)
         action = SolveCheck(
-            judged, self.best, c.b_norm, c.eps, c.meets_tolerance(judged), job.fixed_length,
+            judged, self.best, c.b_norm, c.eps, c.meets_tolerance(judged), stage.fixed_length,
             self.behind | (steps >= self.max_steps), c.monitor.stop,
             stalled | (gave_up & (steps >= CHEAP_STEPS)),
             self.traits.can_diverge and self.method is not None, self.recoveries,
@@ -139,7 +141,7 @@ class Solve(PerChain):
         ends = due & (action >= 0)
         if not bool(ends.any()):
             return
-        if job.fixed_length:
+        if stage.fixed_length:
             last = ends & (action == int(Status.MAX_SWEEPS)) & xp.isfinite(judged)
             last &= (judged <= LAST_ITERATE_RISE * self.best) | self.traits.keeps_last
             self.adopt(last, judged, residual)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...._inputs.arrays import Array
-from ..numbers import abs2
+from ...._arrays import Array
+from ...._numbers import abs2
 from .per_chain import PerChain
 from .rows import Row, reciprocal, usable
 from .system import Chains, Place

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from ...._arrays import Array, module_of
 from ...._headers import constant
-from ...._inputs.arrays import Array, module_of
+from ...._numbers import HUGE
 from ...._result import Status
-from ..numbers import HUGE
 from .per_chain import PerChain
 from .system import Chains
 
@@ -33,7 +33,7 @@ def is_behind(c: Chains, estimate: Array, steps: int, max_steps: int) -> Array:
 
 class StallWatch(PerChain):
     def __init__(self, c: Chains, sweeps: Any = 0.0) -> None:
-        self.xp, self.patience = c.xp, c.job.search.patience
+        self.xp, self.patience = c.xp, c.stage.search.patience
         self.lowest, self.reached_at = c.full(HUGE), c.full(0.0) + sweeps
 
     def restart(self, mask: Array, sweeps: Any) -> None:

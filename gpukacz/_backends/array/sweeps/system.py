@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ...._arrays import Array, converted
 from ...._headers import by_precision, constant
-from ...._inputs.arrays import Array, converted
-from ...._job import Job
 from ...._monitor import Monitor
+from ...._numbers import HUGE, norm, peak, power_of_two, times_power_of_two, wide
 from ...._outputs import Outputs
+from ...._problem.problem import Problem
 from ...._result import Status
+from ...._stage import Stage
 from ..inputs import load_inputs
-from ..numbers import HUGE, norm, peak, power_of_two, times_power_of_two, wide
 from ..order import draw
 from .per_chain import PerChain
 from .rows import Row, Rows
@@ -37,43 +38,45 @@ class Totals:
 
 
 class Chains(PerChain):
-    def __init__(self, xp: Any, job: Job, monitor: Monitor, start: int, stop: int) -> None:
-        batch = job.batch
-        self.xp, self.job, self.monitor = xp, job, monitor
-        self.m, self.n, self.dtype = batch.m, batch.n, batch.dtype
-        self.real, self.eps = np.finfo(self.dtype).dtype, job.answer_eps
-        self.out, self.totals = Outputs.handed_on(job, stop - start, xp), Totals()
+    def __init__(
+        self, xp: Any, problem: Problem, stage: Stage, monitor: Monitor, start: int, stop: int
+    ) -> None:
+        self.xp, self.stage, self.monitor = xp, stage, monitor
+        self.m, self.n, self.dtype = problem.m, problem.n, problem.dtype
+        self.real, self.eps = np.finfo(self.dtype).dtype, stage.answer_eps
+        self.out, self.totals = Outputs.handed_on(problem, stage, stop - start, xp), Totals()
         self.id: Array = xp.arange(stop - start)
-        given, self.item = load_inputs(xp, batch, start, stop)
-        self.seed, self.bounded, self.damped = given["seed"], "lo" in given, "damp" in given
+        given, self.item = load_inputs(xp, problem, start, stop)
+        self.seed, self.bounded, self.damped = given.seed, bool(problem.lo), bool(problem.damp)
+        self.has_x0 = bool(problem.x0)
 
-        a, b = given["a"], wide(given["b"])
+        a, b = given.a, wide(given.b)
         a_peak = xp.concatenate([_peaks(wide(part)) for part in _parts(a)])
-        b_peak, most = _peaks(b), int(LARGEST_SCALING[job.single])
+        b_peak, most = _peaks(b), int(LARGEST_SCALING[stage.single])
         ea, eb = (xp.clip(1 - xp.frexp(v)[1], -most, most) for v in (a_peak, b_peak))
-        ea = xp.where(xp.abs(ea) <= SAFE_EXPONENT[job.single], 0, ea)
+        ea = xp.where(xp.abs(ea) <= SAFE_EXPONENT[stage.single], 0, ea)
         if bool(ea.any()):
             a = converted(wide(a) * power_of_two(ea).reshape(-1, *[1] * (a.ndim - 1)), self.dtype)
         ea = ea[self.item]
         eb = xp.where(b_peak == 0, ea, eb)
-        self.rows = Rows(xp, a, batch.pattern)
+        self.rows = Rows(xp, a, problem.a)
         self.a_scale, self.b_scale = power_of_two(ea), power_of_two(eb)
         self.x_exponent: Array = (eb - ea)[:, None]
         self.b = converted(b * self.b_scale[:, None], self.dtype)
         self.b_norm = norm(self.b)
-        atol = given.get("atols", job.atol)
-        self.tolerance: Array = xp.maximum(job.rtol * self.b_norm, atol * self.b_scale)
-        self.damp: Array = xp.nan_to_num((given.get("damp", 0) * self.a_scale).astype(self.real))
+        atol = given.atols if problem.atols else stage.atol
+        self.tolerance: Array = xp.maximum(stage.rtol * self.b_norm, atol * self.b_scale)
+        self.damp: Array = xp.nan_to_num((given.damp * self.a_scale).astype(self.real))
         self.lo, self.hi = (
-            self.to_chain(given[k].real) if self.bounded else None for k in ("lo", "hi")
+            self.to_chain(v.real) if self.bounded else None for v in (given.lo, given.hi)
         )
 
         finite = xp.isfinite(a_peak)[self.item] & xp.isfinite(b_peak)
         self.x = self.zeros(self.n)
-        if "x0" in given:
-            finite &= xp.isfinite(_peaks(given["x0"]))
-            used = (b_peak != 0) | job.fixed_length
-            self.x = xp.where(used[:, None], self.to_chain(given["x0"]), 0)
+        if self.has_x0:
+            finite &= xp.isfinite(_peaks(given.x0))
+            used = (b_peak != 0) | stage.fixed_length
+            self.x = xp.where(used[:, None], self.to_chain(given.x0), 0)
             self.abandon_unmeasurable()
         self.x = self.clip(self.x)
         self.best, self.best_residual = self.x.copy(), self.full(HUGE)
@@ -137,11 +140,11 @@ class Chains(PerChain):
         return self.xp.minimum(residual / scale, HUGE)
 
     def wants_point(self) -> Array:
-        return (self.sweeps >= self.next_point) & self.job.history
+        return (self.sweeps >= self.next_point) & self.stage.history
 
     def record(self, mask: Array, residual: Array) -> None:
         """Adds a point to the residual curves."""
-        if not self.job.history:
+        if not self.stage.history:
             return
         xp, curve, length = self.xp, self.out.arrays["curve"], self.out.arrays["curve_length"]
         ids, sweeps = self.id[mask], self.sweeps[mask]
@@ -150,7 +153,7 @@ class Chains(PerChain):
         curve[..., 1][point, ids] = xp.fmin(self._reported(residual)[mask], HUGE)
         length[ids], self.last_point[mask] = point + 1, sweeps
         later = xp.floor(sweeps) + 1 + xp.floor(sweeps / DENSE_CURVE_POINTS)
-        self.next_point[mask] = HUGE if self.job.check_every else later
+        self.next_point[mask] = HUGE if self.stage.check_every else later
 
     def report(self, mask: Array, status: Array) -> None:
         """The chosen chains return their best iterate. The caller then drops them."""

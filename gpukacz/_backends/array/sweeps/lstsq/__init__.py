@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ....._headers import constant
+from ....._numbers import norm
 from ....._result import Status
-from ...numbers import norm
 from ..per_chain import joined
 from .chains import LstsqChains
 from .columns import Fit, Probe
@@ -16,7 +16,7 @@ SHRINKAGE, STRAYED = constant("kShrinkage"), constant("kStrayed")
 
 
 def lstsq(c: LstsqChains) -> None:
-    if c.m < c.n and not c.bounded and not c.job.fixed_length:
+    if c.m < c.n and not c.bounded and not c.stage.fixed_length:
         c = _rows_first(c)
     probes = c.m >= c.n
     while len(c):
@@ -28,14 +28,14 @@ def lstsq(c: LstsqChains) -> None:
 
 
 def _rows_first(c: LstsqChains) -> LstsqChains:
-    waits = ((c.damp > 0) & ("x0" in c.job.batch.operands)) | (c.b_norm <= c.tolerance)
+    waits = ((c.damp > 0) & (c.has_x0)) | (c.b_norm <= c.tolerance)
     waits |= c.out_of_sweeps | c.monitor.stop
     return joined([c.subset(waits), RowSweeps(c.subset(~waits), solves=True).run()])
 
 
 def _finish_least_norms(c: LstsqChains) -> None:
     """Of chains that have converged, keeps those whose x may have a part in the null space."""
-    is_unique = c.damp.astype(float) ** 2 > c.job.rtol * c.mean_squared_norm
+    is_unique = c.damp.astype(float) ** 2 > c.stage.rtol * c.mean_squared_norm
     distance, c.x_norm = norm(c.x - c.start), norm(c.x)
     is_least = c.solved_by_rows | is_unique | is_negligible(c, distance) | (c.bounded or not c.m)
     settled = is_least | (distance > c.distance / SHRINKAGE)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from ....._arrays import Array
 from ....._headers import constant
-from ....._inputs.arrays import Array
 from ..per_chain import PerChain
 from ..search import Search
 from .chains import LstsqChains

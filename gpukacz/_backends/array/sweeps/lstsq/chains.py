@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from typing import Any
 
-from ....._inputs.arrays import Array
-from ....._job import Job
+from ....._arrays import Array
 from ....._monitor import Monitor
+from ....._numbers import HUGE
+from ....._problem.problem import Problem
 from ....._result import Status
-from ...numbers import HUGE
+from ....._stage import Stage
 from ..per_chain import PerChain, joined
 from ..system import Chains
 
 
 class LstsqChains(Chains):
-    def __init__(self, xp: Any, job: Job, monitor: Monitor, start: int, stop: int) -> None:
-        super().__init__(xp, job, monitor, start, stop)
+    def __init__(
+        self, xp: Any, problem: Problem, stage: Stage, monitor: Monitor, start: int, stop: int
+    ) -> None:
+        super().__init__(xp, problem, stage, monitor, start, stop)
         self.adjoint = self.rows.adjoint()
         self.squared_norms = self.adjoint.weights(self.item)  # of the columns
         self.start: Array = xp.where(self.damp[:, None] > 0, 0, self.x)  # x should be nearest to it
-        self.solved_by_rows, self.next_check = self.full(False), self.full(job.check_every)
+        self.solved_by_rows, self.next_check = self.full(False), self.full(stage.check_every)
         # |x|, and |x - x0| before and after its part in the null space was removed
         self.x_norm, self.distance, self.least_distance = (self.full(HUGE) for _ in range(3))
 
@@ -33,11 +36,11 @@ class LstsqChains(Chains):
 
     @property
     def out_of_sweeps(self) -> Array:
-        return self.sweeps >= self.job.max_sweeps
+        return self.sweeps >= self.stage.max_sweeps
 
     def check_is_scheduled(self) -> Array:
-        due = (self.sweeps >= self.next_check) & (self.job.check_every > 0)
-        self.next_check[due] = self.sweeps[due] + self.job.check_every
+        due = (self.sweeps >= self.next_check) & (self.stage.check_every > 0)
+        self.next_check[due] = self.sweeps[due] + self.stage.check_every
         return due
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from ....._arrays import Array
 from ....._headers import by_precision, constant
-from ....._inputs.arrays import Array
+from ....._numbers import HUGE, abs2, norm
 from ....._result import Status
-from ...numbers import HUGE, abs2, norm
 from ...order import SHUFFLE, uniform_entries
 from ..rows import usable
 from ..steps import Tally, project
@@ -78,17 +78,17 @@ class Fit(ColumnSweeps):
         self.estimate, self.objective, self.best_objective = c.full(0.0), c.full(0.0), c.full(HUGE)
 
     def run(self) -> LstsqChains:
-        c, xp, job = self.c, self.xp, self.c.job
+        c, xp, stage = self.c, self.xp, self.c.stage
         self.judge(c.full(True), c.full(False), c.full(True))
         while len(c):
             estimate, gave_up = self.sweep()
             z_norm = norm(self.iterate.search.v[:, self.iterate.inner])
-            aim = xp.where(self.failed_restarts.lowest < HUGE, job.rtol / DRIFT_SHARE, job.rtol)
+            aim = xp.where(self.failed_restarts.lowest < HUGE, stage.rtol / DRIFT_SHARE, stage.rtol)
             hopeful = (
                 forecast(xp, estimate, self.estimate) <= c.n**0.5 * xp.maximum(aim, c.eps) * z_norm
             )
             hopeful |= z_norm <= xp.maximum(c.tolerance, c.eps * self.objective)
-            self.estimate, due = estimate, c.check_is_scheduled() if job.check_every else hopeful
+            self.estimate, due = estimate, c.check_is_scheduled() if stage.check_every else hopeful
             self.judge(due | gave_up | self.must_end(), hopeful & due, gave_up)
         return self.moved_on()
 
@@ -105,16 +105,16 @@ class Fit(ColumnSweeps):
         return xp.where(blocked, 0, terms).sum(axis=1) ** 0.5
 
     def judge(self, due: Array, expects_success: Array, wants_restart: Array) -> None:
-        c, xp, job, observed = self.c, self.xp, self.c.job, self.c.wants_point()
+        c, xp, stage, observed = self.c, self.xp, self.c.stage, self.c.wants_point()
         if not bool((due | observed).any()):
             return
         exact = c.measure(due | observed)
         size, residual = norm(exact), exact.astype(c.dtype)
-        c.record(due | observed if job.check_every else observed, size)
+        c.record(due | observed if stage.check_every else observed, size)
         objective = xp.hypot(size, norm(c.damp[:, None] * c.x))
         self.objective[due] = objective[due]
         optimality, finite = self.optimality(due, residual), xp.isfinite(objective)
-        optimal = optimality * NORM_MARGIN <= c.n**0.5 * (job.rtol - 2 * c.eps) * objective
+        optimal = optimality * NORM_MARGIN <= c.n**0.5 * (stage.rtol - 2 * c.eps) * objective
         met = c.meets_tolerance(objective) | (finite & optimal)
         better = (
             due & finite & (met | (objective / (1 + FLAT_OBJECTIVE * c.eps) <= self.best_objective))
@@ -128,16 +128,16 @@ class Fit(ColumnSweeps):
         )
         needs_restart = wants_restart | (expects_success & ~near_miss)
         action = LstsqCheck(
-            finite, met, job.fixed_length, c.out_of_sweeps, c.monitor.stop, needs_restart
+            finite, met, stage.fixed_length, c.out_of_sweeps, c.monitor.stop, needs_restart
         ).next_action()
         restarts = due & (action == RESTART)
         gave_up = self.failed_restarts.reach(
             LSTSQ_RESTARTS, restarts & (self.sweeps > 0), optimality
         )
-        action[restarts & ((gave_up & (not job.fixed_length)) | (c.n == 0))] = int(Status.STALLED)
+        action[restarts & ((gave_up & (not stage.fixed_length)) | (c.n == 0))] = int(Status.STALLED)
         self.restart(restarts, residual)
         self.estimate[restarts] = 0
-        converged = due & (action == int(Status.CONVERGED)) & (not job.fixed_length)
+        converged = due & (action == int(Status.CONVERGED)) & (not stage.fixed_length)
         self.leave(converged, due & (action >= 0), action)
 
 
@@ -156,9 +156,9 @@ class Probe(ColumnSweeps):
         while len(c):
             estimate, gave_up = self.sweep()
             left = norm(c.weights**0.5 * c.x)
-            vanished = left <= PROBE_REMAINDER[c.job.single]
+            vanished = left <= PROBE_REMAINDER[c.stage.single]
             ends = vanished | self.must_end()
-            gave_up |= (c.sweeps >= self.ends_at) | ~(estimate > c.job.rtol * left)
+            gave_up |= (c.sweeps >= self.ends_at) | ~(estimate > c.stage.rtol * left)
             c.x = c.best.copy()
             self.leave(
                 gave_up & ~ends,

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from ....._arrays import Array
 from ....._headers import constant
-from ....._inputs.arrays import Array
+from ....._numbers import norm
 from ....._result import Status
-from ...numbers import norm
 from ..cursor import segments
 from ..search import RowSearch
 from ..steps import Tally
@@ -18,7 +18,7 @@ NULL_SPACE_AIM = constant("kNullSpaceAim")
 
 
 def is_negligible(c: LstsqChains, size: Array) -> Array:
-    return size <= max(c.job.rtol, 4 * c.eps) * c.x_norm
+    return size <= max(c.stage.rtol, 4 * c.eps) * c.x_norm
 
 
 class RowSweeps(Phase):
@@ -31,7 +31,7 @@ class RowSweeps(Phase):
         self.watch, self.failed_restarts, self.gain = StallWatch(c), FailedRestarts(c), c.full(0.0)
 
     def goal(self, size: Array) -> Array:
-        c, xp, rtol = self.c, self.xp, self.c.job.rtol
+        c, xp, rtol = self.c, self.xp, self.c.stage.rtol
         if not self.solves:
             return max(rtol * NULL_SPACE_AIM, 2 * c.eps) * size
         objective = c.damp * size
@@ -41,7 +41,7 @@ class RowSweeps(Phase):
 
     def run_segment(self, sweep: int, segment: range) -> tuple[Array, Array]:
         """Returns which chains have arrived, and which are stuck."""
-        c, search, plan, steps = self.c, self.search, self.c.job.search, len(segment)
+        c, search, plan, steps = self.c, self.search, self.c.stage.search, len(segment)
         search.run(c, sweep, segment, tally := Tally(c))
         d, arrived, stuck = search.close_run(), c.full(False), c.full(False)
         c.sweeps, self.gain = c.sweeps + steps / c.m, self.gain + tally.gain
@@ -64,7 +64,7 @@ class RowSweeps(Phase):
     def run(self) -> LstsqChains:
         c, xp = self.c, self.xp
         self.observe(c.full(self.solves))
-        for sweep, segment in segments(c.m, c.job.search.segment, SHORT_ROW_SWEEPS):
+        for sweep, segment in segments(c.m, c.stage.search.segment, SHORT_ROW_SWEEPS):
             if not len(c):
                 break
             arrived, stuck = self.run_segment(sweep, segment)
@@ -84,5 +84,5 @@ class RowSweeps(Phase):
         return self.moved_on()
 
     def observe(self, mask: Array) -> None:
-        if self.c.job.history and bool(mask.any()):
+        if self.c.stage.history and bool(mask.any()):
             self.c.record(mask, norm(self.c.measure(mask)))

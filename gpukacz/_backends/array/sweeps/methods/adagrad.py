@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ....._inputs.arrays import Array
-from ...numbers import abs2
+from ....._arrays import Array
+from ....._numbers import abs2
 from ...order import WEIGHTED
 from ..method import Method
 from ..steps import Tally

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ....._arrays import Array
 from ....._headers import constant
-from ....._inputs.arrays import Array
-from ...numbers import abs2
+from ....._numbers import abs2
 from ...order import SHUFFLE, WEIGHTED
 from ..method import Method, Wishes
 from ..rows import usable

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ....._arrays import Array
 from ....._headers import constant
-from ....._inputs.arrays import Array
-from ...numbers import norm
+from ....._numbers import norm
 from ...order import UNIFORM
 from ..method import Method, Wishes
 from ..rows import reciprocal

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ....._inputs.arrays import Array
+from ....._arrays import Array
 from ..method import Method, Wishes
 from ..search import RowSearch
 from ..steps import Tally
@@ -19,7 +19,7 @@ class Gk(Method):
         c.x, self.slack = self.search.v[:, : c.n].copy(), self.search.v[:, c.n :]
 
     def run(self, c: Chains, sweep: int, span: range, tally: Tally) -> None:
-        self.search.run(c, 0 if c.job.is_start else sweep, span, tally)
+        self.search.run(c, 0 if c.stage.is_start else sweep, span, tally)
         self.show(c)
 
     def end_segment(

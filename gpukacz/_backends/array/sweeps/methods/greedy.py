@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...numbers import abs2
+from ....._numbers import abs2
 from ...order import CYCLIC, SHUFFLE, draw
 from ..method import Method
 from ..rows import reciprocal

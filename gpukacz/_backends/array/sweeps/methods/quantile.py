@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ....._arrays import Array
 from ....._headers import constant
-from ....._inputs.arrays import Array
-from ...numbers import abs2, norm
+from ....._numbers import abs2, norm
 from ...order import SHUFFLE
 from ..method import Method, Wishes
 from ..steps import Tally, project

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ....._inputs.arrays import Array
+from ....._arrays import Array
 from ...order import WEIGHTED
 from ..method import Method, Wishes
 from ..steps import Tally, project

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ....._arrays import Array
 from ....._headers import constant
-from ....._inputs.arrays import Array
-from ...numbers import abs2
+from ....._numbers import abs2
 from ...order import WEIGHTED
 from ..method import Method
 from ..steps import Tally
@@ -23,7 +23,7 @@ class Sag(Method):
         self.g, self.phi = c.zeros(c.n), c.zeros(c.m)
 
     def run(self, c: Chains, sweep: int, span: range, tally: Tally) -> None:
-        form = c.job.recipe.name
+        form = c.stage.recipe.name
         for i, row in c.visit(c.rows, WEIGHTED, sweep, span, self.cumulative):
             r = c.b[i] - row.dot(c.x)
             tally.misfit += abs2(r)

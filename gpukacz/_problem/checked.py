@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, on_device, to_numpy, unwrap
+from .._arrays import Array, on_device, to_numpy, unwrap
 
 SEED = np.dtype(np.uint64)
 

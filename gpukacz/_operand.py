@@ -5,11 +5,14 @@ from __future__ import annotations
 import copy
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, converted, module_of
+from ._arrays import Array, converted, module_of, on_device
+
+_KEPT = frozenset(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 
 
 class Items(NamedTuple):
@@ -25,12 +28,13 @@ class Items(NamedTuple):
 class Operand:
     """An array (*own batch axes, *core) that is broadcast over the call's batch."""
 
-    __slots__ = ("array", "core", "count", "dtype", "flat", "own")
+    __slots__ = ("array", "core", "count", "dtype", "flat", "leading", "own")
 
     def __init__(self, array: Array, core_ndim: int, dtype: np.dtype[Any]) -> None:
         self.own: tuple[int, ...]
         self.core: tuple[int, ...]
         self.dtype, own_ndim = dtype, array.ndim - core_ndim
+        self.leading = array.shape[:own_ndim]  # as given; `own` leaves out what was broadcast
         if not own_ndim:
             self.array, self.flat = array, array[None]
             self.own, self.core, self.count = (), array.shape, 1
@@ -45,6 +49,8 @@ class Operand:
 
     def of_type(self, dtype: np.dtype[Any]) -> Operand:
         """The same values, to be read as `dtype`."""
+        if dtype == self.dtype:
+            return self
         wider = copy.copy(self)
         wider.dtype = dtype
         return wider
@@ -55,6 +61,11 @@ class Operand:
             return True
         axes = [(n, step) for n, step in zip(self.own, self.array.strides, strict=False) if n > 1]
         return all(outer == n * step for (_, outer), (n, step) in itertools.pairwise(axes))
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether every chain of the batch reads the same values."""
+        return self.count == 1
 
     @property
     def item_bytes(self) -> int:
@@ -82,6 +93,19 @@ class Operand:
         return Items(values, None if len(wanted) == 1 else index.astype(np.int64))
 
 
+def working_dtype(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
+    if dtypes.count(dtype := dtypes[0]) == len(dtypes) and dtype in _KEPT:
+        return dtype
+    dtype = np.result_type(*dtypes)
+    if dtype in _KEPT:
+        return dtype
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype.itemsize == 2:
+        return np.dtype(np.float32)
+    raise TypeError(f"{dtype} data would lose digits; convert it to float64 or complex128 first")
+
+
 def is_readable(values: Array, dtype: np.dtype[Any]) -> bool:
     """Whether a kernel can read the array in place: right type, aligned, unit-stride rows."""
     if values.dtype != dtype:
@@ -102,3 +126,38 @@ def readable(values: Array, dtype: np.dtype[Any]) -> Array:
     if values.dtype != dtype:
         return converted(values, dtype)
     return values.astype(dtype, order="C")
+
+
+class Derived(Operand):
+    """An input that is computed from others, a chunk of chains at a time.
+
+    `combine(xp, dtype, *parts)` gets each part with a first axis of length 1, or of the chains.
+    It is shared by all chains if all its parts are.
+    """
+
+    __slots__ = ("combine", "parts")
+
+    def __init__(
+        self,
+        core: tuple[int, ...],
+        dtype: np.dtype[Any],
+        combine: Callable[..., Array],
+        *parts: Operand,
+    ) -> None:
+        self.core, self.dtype, self.combine, self.parts = core, dtype, combine, parts
+        self.leading = self.own = np.broadcast_shapes(*(part.own for part in parts))
+        self.count, self.array, self.flat = math.prod(self.own), None, None
+
+    def take(self, batch: tuple[int, ...], chains: range | Array, in_place: bool = False) -> Items:
+        found = []
+        for part in self.parts:
+            if isinstance(part, Derived) and self.dtype.itemsize > part.dtype.itemsize:
+                part = part.of_type(np.promote_types(part.dtype, np.finfo(self.dtype).dtype))
+            values, choice = part.take(batch, chains)
+            if choice is not None and len(self.parts) > 1:
+                values, choice = values[module_of(values).asarray(choice)], None
+            found.append(values)
+        xp = next((module_of(values) for values in found if on_device(values)), np)
+        with np.errstate(all="ignore"):  # what overflows shows in a chain's status
+            values = self.combine(xp, self.dtype, *map(xp.asarray, found))
+            return Items(converted(values, self.dtype), choice)

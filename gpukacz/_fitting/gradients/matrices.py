@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._inputs.arrays import Array
-from ..._inputs.sparse import BatchedCSR
+from ..._arrays import Array
+from ..._matrices import BatchedCSR
 
 
 def summed_to(shape: tuple[int, ...], v: Array) -> Array:

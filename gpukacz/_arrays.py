@@ -90,7 +90,7 @@ def _through_dlpack(name: str, value: Any) -> Array:
     try:
         if value.__dlpack_device__()[0] not in _DLPACK_CUDA:
             return np.from_dlpack(value)
-        from .._gpu import import_cupy
+        from ._gpu import import_cupy
 
         return import_cupy().from_dlpack(value)  # makes CuPy's stream wait for the producer's
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
@@ -188,7 +188,7 @@ class Home(NamedTuple):
         """Make the caller's device and stream current."""
         if self.device is None:
             return _NO_CONTEXT
-        from .._gpu import on_callers_stream
+        from ._gpu import on_callers_stream
 
         return on_callers_stream(self.library, self.device)
 
@@ -217,6 +217,8 @@ _NUMPY = Home()
 
 
 def _home(value: Any) -> Home:
+    if isinstance(getattr(value, "_home", None), Home):  # a Prepared
+        return value._home
     if is_tensor(value):
         return Home("torch", value.device.index if value.is_cuda else None)
     if _is(value, "jax", "Array") and not _is(value, "jax.core", "Tracer"):

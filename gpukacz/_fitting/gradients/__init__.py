@@ -11,22 +11,20 @@ C z = 0, and their multipliers give the rest. The solves are calls of `lstsq` in
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import _engine
+from ..._arrays import Array
 from ..._errors import ConvergenceError
-from ..._inputs import checked
-from ..._inputs.arrays import Array
-from ..._inputs.call import Arrays, Settings
-from ..._inputs.sparse import BatchedCSR
+from ..._matrices import BatchedCSR
+from ..._problem import checked
+from ..._problem.call import INPUTS, Arrays, Settings
 from ..._result import Status, failure_report
+from ..call import run
 from .matrices import Dense, Matrix, as_matrix, diagonal, joined, summed_to
 
-# The inputs that x has a gradient for.
-DIFFERENTIABLE = ("a", "b", "x0", "damp", "lo", "hi", "weights", "penalty", "c", "d")
+DIFFERENTIABLE = tuple(name for name, kind in INPUTS.items() if kind.has_gradient)
 
 
 class Solution(NamedTuple):
@@ -111,9 +109,7 @@ class _Derivative:
             threads=self.settings.threads,
             rcond=self.rcond,
         )
-        result = _engine.run(
-            Arrays(matrix.argument(), rhs, **more), dataclasses.replace(own, on_failure="ignore")
-        )
+        result = run(Arrays(matrix.argument(), rhs, **more), own._replace(on_failure="ignore"))
         if report := failure_report(result, True, (Status.NONFINITE_INPUT,)):
             raise ConvergenceError(f"in the backward pass, {report}", result)
         # A gradient that has overflowed must stay visible to a loss scaler.

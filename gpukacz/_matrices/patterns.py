@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array, is_tensor, module_of, on_device, to_numpy, unwrap
 from .._checks import fits_in_memory
-from .arrays import Array, is_tensor, module_of, on_device, to_numpy, unwrap
 
 MAX_SIDE = 2**29  # rows or columns; leaves the kernels' 32-bit counters room to spare
 
@@ -58,6 +58,15 @@ class Pattern:
     m: int
     n: int
 
+    @classmethod
+    def of(cls, csr: Any) -> Pattern:
+        """Of a SciPy matrix that is already in that form."""
+        return cls(csr.indptr.astype(np.int64), csr.indices.astype(np.int32), *csr.shape)
+
+    @classmethod
+    def full(cls, m: int, n: int) -> Pattern:
+        return cls(n * np.arange(m + 1), np.tile(np.arange(n, dtype=np.int32), m), m, n)
+
     @property
     def rows(self) -> Array:
         return np.repeat(np.arange(self.m), np.diff(self.starts))
@@ -69,17 +78,7 @@ class Pattern:
 
         places = np.arange(len(self.columns))
         csc = csr_array((places, self.columns, self.starts), (self.m, self.n)).tocsc()
-        flipped = Pattern(csc.indptr.astype(np.int64), csc.indices.astype(np.int32), self.n, self.m)
-        return flipped, csc.data
-
-
-def adjoint_values(values: Array, pattern: Pattern | None) -> Array:
-    """The entries of Aᴴ, for a stack of dense matrices or of those with one pattern."""
-    if pattern is None:
-        flipped = values.swapaxes(1, 2)
-    else:
-        flipped = values[:, module_of(values).asarray(pattern.transposed[1])]
-    return flipped.conj() if flipped.dtype.kind == "c" else flipped
+        return Pattern.of(csc.T), csc.data
 
 
 def is_sparse(matrix: Any) -> bool:

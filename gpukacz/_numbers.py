@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._inputs.arrays import Array, converted, module_of
+from ._arrays import Array, converted, module_of
 
 HUGE = float(np.finfo(float).max)
 
@@ -29,6 +29,11 @@ def wide(v: Array) -> Array:
 
 def norm(v: Array, axis: int = -1, keepdims: bool = False) -> Array:
     return abs2(wide(v)).sum(axis=axis, keepdims=keepdims) ** 0.5
+
+
+def length(v: Array) -> Array:
+    """Of the columns of a stack of matrices, with that axis kept."""
+    return norm(v, -2, keepdims=True)
 
 
 def peak(v: Array, axis: int) -> Array:

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._backends.array.direct.inputs import Problem, in_chunks
-from ._backends.array.numbers import abs2, adjoint, peak, wide
-from ._headers import by_precision
-from ._inputs.arrays import Array, to_numpy
-from ._inputs.batch import Batch
-from ._job import Job
+from .. import _engine, _plan
+from .._arrays import Array, to_numpy
+from .._backends.array.direct.inputs import Chunk, in_chunks
+from .._headers import by_precision
+from .._monitor import Monitor
+from .._numbers import abs2, adjoint, peak, wide
+from .._problem.call import Settings
+from .._problem.problem import Problem
+from .._result import Status
+from .._stage import Stage
 
 LEVEL_ERROR = by_precision("kLevelError")
 _LOG_RANGE = 45.0  # a damping this far from the data's scale is as good as 0 or infinite
@@ -20,7 +24,7 @@ _MOST_TRIALS, _GRID, _ZOOMS = 60, 49, 3
 
 
 class Spectrum(NamedTuple):
-    """With it, a trial damping costs O(n). Shapes are those of a Problem."""
+    """With it, a trial damping costs O(n). Shapes are those of a Chunk."""
 
     values: Array  # singular values, or generalised ones: infinite where the penalty is blind
     energy: Array  # of b along each
@@ -42,19 +46,7 @@ class Spectrum(NamedTuple):
         return np.where(low <= high, low, 0) - 7, np.where(low <= high, high, 0) + 7
 
 
-def _dense_penalty(batch: Batch) -> Array:
-    values, pattern = (
-        wide(to_numpy(batch.operands["penalty"].array).astype(batch.dtype)),
-        batch.penalty_pattern,
-    )
-    if pattern is None:
-        return values
-    dense = np.zeros((pattern.m, pattern.n), values.dtype)
-    dense[pattern.rows, pattern.columns] = values
-    return dense
-
-
-def _spectrum(p: Problem) -> Spectrum:
+def _spectrum(p: Chunk) -> Spectrum:
     roots, r, c, lost = p.row_weights**0.5, None, None, 0.0
     for some, block in p.source().blocks(2 * p.n):
         block, part = wide(block) * roots[:, some], p.b[:, some] * roots[:, some]
@@ -67,13 +59,13 @@ def _spectrum(p: Problem) -> Spectrum:
         c = adjoint(q) @ part
         lost = lost + abs2(part - q @ c).sum(axis=1, keepdims=True)
     assert r is not None
-    noise = max(p.job.rcond, 4 * np.finfo(float).eps)
-    if "penalty" not in p.job.batch.operands:
+    noise = max(p.stage.rcond, 4 * np.finfo(float).eps)
+    if p.problem.penalty is None:
         vectors, values, _ = np.linalg.svd(r, full_matrices=False)
         values = np.where(values > 4 * np.finfo(float).eps * values[:, :1], values, 0)
     else:
         # With a penalty, the cosines and sines of an orthonormal basis of [R; L] do the same.
-        penalty = _dense_penalty(p.job.batch)
+        penalty = wide(p.problem.penalty.on_host(p.problem.dtype))
         balance = np.linalg.norm(r, axis=(1, 2), keepdims=True) / (np.linalg.norm(penalty) or 1)
         basis, sizes, _ = np.linalg.svd(
             np.concatenate([r, balance * penalty], axis=1), full_matrices=False
@@ -87,10 +79,10 @@ def _spectrum(p: Problem) -> Spectrum:
     return Spectrum(values[:, :, None], abs2(adjoint(vectors) @ c), lost, p.rows_used)
 
 
-def cross_validated(job: Job) -> Array:
+def cross_validated(problem: Problem, stage: Stage) -> Array:
     """Each chain's damping of least ‖r‖² / trace(I − hat matrix)² (Golub, Heath and Wahba)."""
 
-    def choose(p: Problem, _chains: slice) -> Array:
+    def choose(p: Chunk, _chains: slice) -> Array:
         spectrum = _spectrum(p)
         low, high = (v + 0 * spectrum.unreachable for v in spectrum.log_range())
         for _ in range(_ZOOMS):
@@ -102,7 +94,7 @@ def cross_validated(job: Job) -> Array:
             low, high = np.maximum(best - spacing, low), np.minimum(best + spacing, high)
         return np.exp(best)
 
-    return in_chunks(np, job, choose)[:, 0]
+    return in_chunks(np, problem, stage, choose)[:, 0]
 
 
 def _find_root(
@@ -133,16 +125,20 @@ def _find_root(
 
 
 def for_discrepancy(
-    job: Job, levels: Array, residuals: Callable[[Array, Array], Array], has_spectrum: bool
+    problem: Problem,
+    stage: Stage,
+    levels: Array,
+    residuals: Callable[[Array, Array], Array],
+    has_spectrum: bool,
 ) -> tuple[Array, Array]:
     """Each chain's damping at which ‖r‖ is its level (Morozov), and whether there is one.
 
     `residuals(damp, chosen)` solves the chosen chains and gives their ‖r‖. The spectrum knows
     nothing of bounds and constraints, so it only gives the first trial.
     """
-    tolerance = LEVEL_ERROR[job.single]
+    tolerance = LEVEL_ERROR[stage.single]
 
-    def first_trial(p: Problem, chains: slice) -> Array:
+    def first_trial(p: Chunk, chains: slice) -> Array:
         if not has_spectrum:
             return np.log(np.fmax(peak(p.values.reshape(len(p.values), -1, 1), 1), 1e-300))
         spectrum, level = _spectrum(p), p.by_matrix(levels[chains, None])
@@ -163,7 +159,45 @@ def for_discrepancy(
                 value[chosen] = residuals(np.exp(x), chosen) / levels[chosen] - 1
             return value
 
-        x, found = _find_root(excess, in_chunks(np, job, first_trial)[:, 0], tolerance)
+        x, found = _find_root(excess, in_chunks(np, problem, stage, first_trial)[:, 0], tolerance)
     return np.where(searches, np.exp(x), 0), np.where(
         searches, found, least <= levels * (1 + tolerance)
     )
+
+
+def _damped(problem: Problem, damp: Array) -> Problem:
+    return problem._replace(noise=None, damp=problem.per_chain(damp, damp.dtype))
+
+
+def _choose(problem: Problem, settings: Settings, xp: Any) -> tuple[Array, Array]:
+    """Each chain's damping, and whether it does what was asked."""
+    stage, can_factor = _plan.plain_sweeps(problem.form, settings), _plan.can_factor(problem.form)
+    if problem.noise is None and not can_factor:
+        raise ValueError(
+            "damp='gcv' needs a factorisation, and A is too large; "
+            "use damp=gpukacz.Discrepancy(norm)"
+        )
+    if not (problem.chains and problem.m and problem.n):
+        return np.zeros(problem.chains), np.ones(problem.chains, bool)
+    if problem.noise is None:
+        return cross_validated(problem, stage), np.ones(problem.chains, bool)
+    b_norms = _engine.norms(problem, stage, np.zeros((problem.chains, problem.n), problem.dtype))[1]
+
+    def residuals(damp: Array, chosen: Array) -> Array:
+        trial = _damped(problem, damp).select(chosen)
+        out = _engine.solve(
+            trial, settings._replace(history=False), xp, Monitor(0, False, None)
+        ).out
+        return to_numpy(out.arrays["residual"]) * (b_norms + (b_norms == 0))[chosen]
+
+    levels = np.broadcast_to(to_numpy(problem.noise.array), problem.shape).astype(float)
+    return for_discrepancy(problem, stage, levels.ravel(), residuals, can_factor)
+
+
+def solve(problem: Problem, settings: Settings, xp: Any, monitor: Monitor) -> _engine.Solved:
+    damp, reached = _choose(problem, settings, xp)
+    solved = _engine.solve(_damped(problem, damp), settings, xp, monitor)
+    solved.out.arrays["damp"], status = xp.asarray(damp), solved.out.arrays["status"]
+    status[(status == 0) & ~xp.asarray(reached)] = int(Status.INFEASIBLE)
+    monitor.saw_failure |= not reached.all()
+    return solved

@@ -1,0 +1,1 @@
+"""The loops around the engine, each written once in array code."""

@@ -1,1 +1,0 @@
-"""From the caller's arrays and keywords to one checked batch."""

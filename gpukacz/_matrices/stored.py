@@ -1,0 +1,203 @@
+"""The matrices whose entries are stored: dense, and sparse by rows."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._arrays import Array, module_of, to_numpy
+from .._numbers import conj
+from .._operand import Derived, Operand
+from .kept import Kept
+from .patterns import BatchedCSR, Pattern
+
+
+class Matrix(abc.ABC):
+    """One m × n matrix, or a batch of them, and the owner of all work that depends on it alone.
+
+    The methods that take `values` work on a stack of its items, on the host or on a GPU.
+    """
+
+    __slots__ = ("kept", "m", "n", "stored", "values")
+    is_sparse: ClassVar[bool]
+
+    def __init__(self, values: Operand, m: int, n: int, stored: int, kept: Kept | None) -> None:
+        self.values, self.m, self.n, self.kept = values, m, n, kept or Kept()
+        self.stored = stored  # entries in one matrix
+
+    def of_type(self, dtype: np.dtype[Any]) -> Matrix:
+        """The same matrix, to be read as `dtype`."""
+        same = dtype == self.values.dtype
+        return self if same else self.with_values(self.values.of_type(dtype), self.kept)
+
+    @abc.abstractmethod
+    def with_values(self, values: Operand, kept: Kept | None = None) -> Matrix:
+        """Another matrix of this structure."""
+
+    @property
+    @abc.abstractmethod
+    def structure(self) -> dict[str, Array]:
+        """What a kernel needs beside the values, by its name in kernels/params.h."""
+
+    @abc.abstractmethod
+    def flipped(self, values: Array) -> Array:
+        """The values of Aᴴ."""
+
+    @abc.abstractmethod
+    def _adjoint(self) -> Matrix: ...
+
+    def adjoint(self) -> Matrix:
+        dtype = self.values.dtype
+        return self.kept.get(("adjoint", dtype), self._adjoint)
+
+    def moved(self, place: Hashable, move: Callable[[Array, np.dtype[Any]], Array]) -> Array:
+        """The values of all distinct matrices, as `move` brings them to a place. They are kept."""
+        values = self.values
+        return self.kept.get(
+            (place, values.dtype),
+            lambda: move(values.take(values.own, range(values.count)).values, values.dtype),
+        )
+
+    @abc.abstractmethod
+    def dense_rows(self, values: Array, some: slice) -> Array: ...
+
+    @abc.abstractmethod
+    def rows_with(self, marked: Array) -> Array:
+        """Which rows have a marked entry."""
+
+    @abc.abstractmethod
+    def by_entry(self, of_rows: Array) -> Array:
+        """From a number for each row to one that broadcasts over the values."""
+
+    @abc.abstractmethod
+    def alike(self, other: Matrix) -> Matrix:
+        """`other`, stored as this one is."""
+
+    @abc.abstractmethod
+    def stacked(self, parts: Sequence[Any], values: Operand) -> Matrix:
+        """Matrices like this one, each below the last. `values` joins theirs."""
+
+    @abc.abstractmethod
+    def argument(self) -> Any:
+        """As a caller would pass it."""
+
+    def on_host(self, dtype: np.dtype[Any]) -> Array:
+        """A shared matrix, as one dense array."""
+        values = to_numpy(self.values.take((), range(1)).values).astype(dtype, copy=False)
+        return self.dense_rows(values, slice(0, self.m))[0]
+
+    def contents(self) -> list[Any]:
+        return [self.values.array, self.kept, *self.structure.values()]
+
+
+class Dense(Matrix):
+    __slots__ = ()
+    is_sparse = False
+
+    def __init__(self, values: Operand, kept: Kept | None = None) -> None:
+        m, n = values.core
+        super().__init__(values, m, n, m * n, kept)
+
+    def with_values(self, values: Operand, kept: Kept | None = None) -> Matrix:
+        return Dense(values, kept)
+
+    @property
+    def structure(self) -> dict[str, Array]:
+        return {}
+
+    def flipped(self, values: Array) -> Array:
+        return conj(values.swapaxes(1, 2))
+
+    def _adjoint(self) -> Matrix:
+        return Dense(_flipped(self, (self.n, self.m)))
+
+    def dense_rows(self, values: Array, some: slice) -> Array:
+        return values[:, some]
+
+    def rows_with(self, marked: Array) -> Array:
+        return marked.any(axis=2)
+
+    def by_entry(self, of_rows: Array) -> Array:
+        return of_rows[:, :, None]
+
+    def alike(self, other: Matrix) -> Matrix:
+        dtype = self.values.dtype
+        return Dense(Operand(other.on_host(dtype), 2, dtype)) if other.is_sparse else other
+
+    def stacked(self, parts: Sequence[Any], values: Operand) -> Matrix:
+        return Dense(values)
+
+    def argument(self) -> Any:
+        return self.values.array
+
+
+class Csr(Matrix):
+    __slots__ = ("pattern",)
+    is_sparse = True
+
+    def __init__(self, values: Operand, pattern: Pattern, kept: Kept | None = None) -> None:
+        super().__init__(values, pattern.m, pattern.n, len(pattern.columns), kept)
+        self.pattern = pattern
+
+    def with_values(self, values: Operand, kept: Kept | None = None) -> Matrix:
+        return Csr(values, self.pattern, kept)
+
+    @property
+    def structure(self) -> dict[str, Array]:
+        return {"starts": self.pattern.starts, "columns": self.pattern.columns}
+
+    def flipped(self, values: Array) -> Array:
+        return conj(values[:, module_of(values).asarray(self.pattern.transposed[1])])
+
+    def _adjoint(self) -> Matrix:
+        return Csr(_flipped(self, (self.stored,)), self.pattern.transposed[0])
+
+    def dense_rows(self, values: Array, some: slice) -> Array:
+        xp, starts = module_of(values), self.pattern.starts[some.start : some.stop + 1]
+        block = xp.zeros((len(values), len(starts) - 1, self.n), values.dtype)
+        entries = slice(int(starts[0]), int(starts[-1]))
+        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        block[:, xp.asarray(rows), xp.asarray(self.pattern.columns[entries])] = values[:, entries]
+        return block
+
+    def rows_with(self, marked: Array) -> Array:
+        xp = module_of(marked)
+        found = xp.zeros((len(marked), 1), "int64"), xp.cumsum(marked, axis=1)
+        counts = xp.concatenate(found, axis=1)[:, xp.asarray(self.pattern.starts)]
+        return counts[:, 1:] > counts[:, :-1]
+
+    def by_entry(self, of_rows: Array) -> Array:
+        return of_rows[:, module_of(of_rows).asarray(self.pattern.rows)]
+
+    def alike(self, other: Matrix) -> Matrix:
+        from scipy.sparse import csr_array
+
+        dtype = self.values.dtype
+        if other.is_sparse:
+            return other
+        if other.values.is_shared:
+            csr = csr_array(other.on_host(dtype))
+            return Csr(Operand(csr.data, 1, dtype), Pattern.of(csr))
+        flat = Derived((other.stored,), dtype, lambda _, __, v: v.reshape(len(v), -1), other.values)
+        return Csr(flat, Pattern.full(other.m, other.n))
+
+    def stacked(self, parts: Sequence[Any], values: Operand) -> Matrix:
+        starts = np.cumsum(np.concatenate([[0], *(np.diff(p.pattern.starts) for p in parts)]))
+        columns = np.concatenate([part.pattern.columns for part in parts])
+        return Csr(values, Pattern(starts, columns, len(starts) - 1, self.n))
+
+    def argument(self) -> Any:
+        pattern = self.pattern
+        return BatchedCSR(self.values.array, pattern.columns, pattern.starts, (self.m, self.n))
+
+    def contents(self) -> list[Any]:
+        flipped, places = vars(self.pattern).get("transposed", (self.pattern, None))
+        return [*super().contents(), flipped.starts, flipped.columns, places]
+
+
+def _flipped(matrix: Matrix, core: tuple[int, ...]) -> Operand:
+    flipped = matrix.with_values(matrix.values).flipped  # of a copy, or `kept` would hold a cycle
+    return Derived(core, matrix.values.dtype, lambda _, __, v: flipped(v), matrix.values)

@@ -1,0 +1,44 @@
+"""The only place that chooses: a batch's device, its route, and each stage's kernel and layout."""
+
+from __future__ import annotations
+
+import functools
+
+from .._checks import default_threads
+from .._outputs import bytes_per_chain
+from .._problem.call import Settings
+from .._problem.problem import Form
+from .._stage import Machine, Stage
+from .costs import costs_of
+from .kernels import with_kernel
+from .route import can_factor, plain_sweeps, stages_for
+
+__all__ = ["can_factor", "plain_sweeps", "plan", "prefers_gpu", "with_kernel"]
+
+# Rough rates, which only have to say on which side of the bus a batch is solved sooner.
+CPU_COST_PER_SECOND, BUS_BYTES_PER_SECOND, LAUNCH_SECONDS = 2e10, 12e9, 5e-4
+# A GPU has a block for each chain, and with fewer chains than this most of it idles.
+FEWEST_GPU_CHAINS = 64
+
+
+@functools.lru_cache(64)
+def plan(form: Form, settings: Settings, machine: Machine) -> tuple[Stage, ...]:
+    """`settings` must have no callback, which this would keep alive."""
+    stages = stages_for(form, settings, machine.backend)
+    return tuple(with_kernel(stage, form, machine) for stage in stages)
+
+
+def prefers_gpu(form: Form, settings: Settings, on_gpu: bool) -> bool:
+    """The batch stays where it is, unless moving it clearly pays."""
+    if form.chains < FEWEST_GPU_CHAINS and not on_gpu:
+        return False
+    costs, first = costs_of(form), stages_for(form, settings, "cpu")[0]
+    sweeps = first.max_sweeps if first.fixed_length else costs.sweeps
+    work = form.chains * (costs.direct if first.recipe.is_direct else sweeps * costs.sweep)
+    cpu_seconds = work / (CPU_COST_PER_SECOND * (first.threads or default_threads()))
+    moved = form.matrices * form.matrix_bytes + form.chains * bytes_per_chain(form, first)
+    moved += (form.chains + form.weights) * form.m * form.dtype.itemsize
+    worth_moving = cpu_seconds > 2 * (moved / BUS_BYTES_PER_SECOND + LAUNCH_SECONDS)
+    if on_gpu:
+        return form.chains >= FEWEST_GPU_CHAINS or first.in_arrays or not worth_moving
+    return worth_moving

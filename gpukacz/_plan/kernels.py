@@ -1,0 +1,143 @@
+"""The kernel of each stage, and its layout: how chains meet the threads and SIMD lanes.
+
+cpu    lanes     a chain in each SIMD lane
+       alone     one chain at a time, with its columns across the lanes
+       aligned   the same, and long sweeps read a copy of A whose rows start on cache lines
+cuda   thread4   a system of 4 columns in each thread, and so on
+       chip      a system in each block, in shared memory
+       block     a dense system in each block, in global memory
+       csr       the same for sweeps on a sparse one
+       warp3     a chain in each warp, for dense rows of 65 to 96 entries, and so on
+       group     several chains in each warp, for one sparse matrix
+"""
+
+from __future__ import annotations
+
+from .._checks import memory_limit
+from .._headers import constant
+from .._methods import ORDERS, Recipe
+from .._problem.problem import Form
+from .._stage import Machine, Search, Stage, Start, padded
+
+SHALLOW_DEPTH, DIRECTION_BYTES = 8, 512 << 20  # of one chain's search
+# The most columns for which the Gram route is faster with one system in each SIMD lane.
+LANE_COLUMNS = 32
+L2_BYTES, LINE_BYTES = constant("kL2Bytes"), constant("kLineBytes")
+
+WARP, SECTOR_BYTES = 32, 32
+WORKSPACE_BYTES = 3 << 29  # for all of a GPU's workers together, unless one alone needs more
+GPU_DIRECTION_BYTES = 64 << 20  # for one chain, so that one search is over well within a launch
+PLAIN_SHARED = 48 << 10  # the shared memory that every device allows without opting in
+THREAD_ROWS = 1024  # a taller system is worth a block, however few its columns
+# The most columns for which a thread's registers hold a whole factorisation. "gram" is for plain
+# tall dense fits, and "any_gram" for other tall ones.
+THREAD_COLUMNS = {
+    "gram": {"float32": 8, "float64": 5, "complex64": 4, "complex128": 3},
+    "any_gram": {"float32": 8, "float64": 4, "complex64": 4, "complex128": 2},
+}
+
+
+def with_kernel(stage: Stage, form: Form, machine: Machine) -> Stage:
+    starts = (Start(k, with_kernel(fit, form.sample(k), machine)) for k, fit in stage.starts)
+    stage = stage._replace(starts=tuple(starts))
+    form = form.in_double() if stage.in_double else form
+    if not stage.recipe.is_direct:
+        if form.weights:  # they are multiplied into A
+            form = form._replace(matrices=max(form.matrices, form.weights))
+        stage = stage._replace(search=_search(stage.recipe, form, machine))
+    if stage.in_arrays or machine.backend not in _CHOOSERS:
+        return stage
+    kernel = stage.recipe.kernel
+    kernel = "wide_gram" if kernel == "gram" and form.m < form.n else kernel
+    return _CHOOSERS[machine.backend](stage._replace(kernel=kernel), form, machine)
+
+
+def _search(recipe: Recipe, form: Form, machine: Machine) -> Search:
+    m, n, damped, room = form.m, form.n, bool(form.damps), DIRECTION_BYTES
+    if machine.multiprocessors:  # a share of the workspace for each chain that can be running
+        running = max(1, min(form.chains, 8 * machine.multiprocessors))
+        room = min(GPU_DIRECTION_BYTES, WORKSPACE_BYTES // 2 // running)
+    length = padded(n) + damped * padded(m)
+    if recipe.sweeps_columns:
+        length = padded(m) + (1 + damped) * padded(n)
+    # Complex vectors are searched as real ones of twice the length.
+    rank = (min(m, n) if not damped else n if recipe.sweeps_columns else m) * (1 + form.is_complex)
+    depth = recipe.depth if recipe.traits.searches else 0
+    if depth is None:
+        depth = room // max(1, length * form.dtype.itemsize)
+        if depth < rank:
+            # Short of full depth there is no finite end to aim for, so the search may not cost
+            # more than a few sweeps.
+            depth = min(depth, 4 * form.stored // length)
+        depth = max(depth, SHALLOW_DEPTH)
+    depth, segment, short_sweeps = min(depth, max(rank, 1)), max(n, 32), 8
+    if depth >= rank and not form.is_sparse and m:
+        # With every direction kept, the search ends however short its segments. Those cost a sparse
+        # matrix more in searching than they save in steps.
+        short_sweeps = max(8, 3 * rank * segment // (2 * m))
+    return Search(length, depth, segment, short_sweeps, 100 + recipe.traits.patience * rank)
+
+
+def _shares_rows(recipe: Recipe, form: Form) -> bool:
+    """Whether several chains run plain projections, and all visit the same rows of one matrix."""
+    is_weighted = recipe.options.get("order_kind") == ORDERS.index("weighted")
+    same_order = form.seeds == 1 and not (is_weighted and form.damps > 1)
+    return recipe.traits.projects and form.chains > 1 and form.shares_matrix and same_order
+
+
+def _slot_bytes(stage: Stage, form: Form) -> int:
+    """Roughly, of one chain of sweeps."""
+    return ((stage.search.depth + 16) * stage.search.length + 8 * form.m) * form.dtype.itemsize
+
+
+def _on_cpu(stage: Stage, form: Form, machine: Machine) -> Stage:
+    recipe, size = stage.recipe, form.dtype.itemsize
+    lanes = machine.pack_bytes // (size // (1 + form.is_complex))
+    if recipe.is_direct:
+        in_lanes = recipe.name == "gram" and min(form.m, form.n) <= LANE_COLUMNS and form.chains > 1
+    else:
+        in_lanes = _shares_rows(recipe, form) and form.chains > lanes // (2 + 2 * form.is_sparse)
+        in_lanes &= lanes * _slot_bytes(stage, form) < memory_limit() // 2
+    if in_lanes:
+        return stage._replace(layout="lanes", slots=lanes)
+    # Long rows that straddle cache lines cost a fifth more, unless memory is the limit anyway.
+    aligns = form.n * size >= 4 * LINE_BYTES and form.matrix_bytes <= 2 * L2_BYTES
+    aligns |= stage.is_start
+    aligns &= not (recipe.is_direct or recipe.sweeps_columns or form.is_sparse)
+    return stage._replace(layout="aligned" if aligns else "alone")
+
+
+def most_held(recipe: Recipe, dtype: str) -> int:
+    """The widest one-warp layout."""
+    return 0 if recipe.sweeps_columns else 4 if dtype == "complex128" else 8
+
+
+def runs_in_groups(recipe: Recipe) -> bool:
+    """One warp would make a search of long vectors for several chains far too slowly."""
+    return recipe.traits.projects and not recipe.traits.searches
+
+
+def _on_gpu(stage: Stage, form: Form, machine: Machine) -> Stage:
+    recipe, dtype, size = stage.recipe, form.dtype.name, form.dtype.itemsize
+    if recipe.name == "gram":
+        has_options = stage.uncertainty or form.weights or form.bounds or form.x0s or form.is_sparse
+        kernel = "any_gram" if has_options and stage.kernel == "gram" else stage.kernel
+        most = THREAD_COLUMNS.get(kernel, {}).get(dtype, 0)
+        if form.n <= most and form.m <= THREAD_ROWS and not form.is_sparse:
+            return stage._replace(kernel=kernel, layout=f"thread{form.n}")
+        tables = 2 * min(form.m, form.n) ** 2 * size
+        return stage._replace(kernel=kernel, layout="chip" if tables < PLAIN_SHARED else "block")
+    if recipe.is_direct:
+        return stage._replace(layout="block")
+    is_plain, held = not (form.damps or form.bounds), max(1, -(-form.n // WARP))
+    if not form.is_sparse:
+        in_warp = is_plain and held <= most_held(recipe, dtype)
+        return stage._replace(layout=f"warp{held}" if in_warp else "block")
+    # Only if every multiprocessor still gets a group.
+    fills = form.chains * size >= SECTOR_BYTES * machine.multiprocessors
+    if is_plain and fills and _shares_rows(recipe, form) and runs_in_groups(recipe):
+        return stage._replace(layout="group", slots=SECTOR_BYTES // size)
+    return stage._replace(layout="csr")
+
+
+_CHOOSERS = {"cpu": _on_cpu, "cuda": _on_gpu}

@@ -1,0 +1,1 @@
+"""From the caller's arrays and keywords to one checked, frozen Problem."""

@@ -1,0 +1,155 @@
+"""The arrays of a call, once they are checked."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._matrices import Dense, Matrix
+from .._operand import Items, Operand
+
+
+class Form(NamedTuple):
+    """All that a plan may depend on: a problem without its numbers.
+
+    From `matrices` on, each field counts the distinct values of an input, and is 0 without it.
+    """
+
+    chains: int
+    m: int
+    n: int
+    stored: int
+    dtype: np.dtype[Any]
+    is_sparse: bool
+    is_prepared: bool
+    constraints: int
+    matrices: int
+    seeds: int
+    damps: int
+    weights: int
+    x0s: int
+    bounds: int
+    atols: int
+    penalties: int
+    equalities: int
+
+    @property
+    def shares_matrix(self) -> bool:
+        return self.matrices == 1
+
+    @property
+    def shares_gram(self) -> bool:
+        """Whether all chains have the same AᴴWA."""
+        return self.shares_matrix and self.weights <= 1
+
+    @property
+    def has_own_matrices(self) -> bool:
+        return self.matrices == self.chains
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
+    def matrix_bytes(self) -> int:
+        return self.stored * self.dtype.itemsize
+
+    def sample(self, step: int) -> Form:
+        m = len(range(step // 2, self.m, step))
+        return self._replace(m=m, stored=m * self.n, atols=0)
+
+    def in_double(self) -> Form:
+        return self._replace(dtype=np.promote_types(self.dtype, np.float64))
+
+
+def _count(operand: Operand | None) -> int:
+    return 0 if operand is None else operand.count or 1
+
+
+class Problem(NamedTuple):
+    """An input that was not given is None. `call.Arrays` says what each means."""
+
+    shape: tuple[int, ...]  # of the batch
+    dtype: np.dtype[Any]
+    a: Matrix
+    b: Operand
+    seed: Operand
+    x0: Operand | None = None
+    damp: Operand | None = None
+    lo: Operand | None = None  # set together with hi
+    hi: Operand | None = None
+    weights: Operand | None = None
+    c: Operand | None = None  # set together with d
+    d: Operand | None = None
+    atols: Operand | None = None
+    noise: Operand | None = None
+    penalty: Matrix | None = None
+    constraints: int = 0  # so many of A's last rows must hold exactly
+    chosen: Array | None = None  # if set, only these chains are solved
+    is_prepared: bool = False  # what is kept of A will serve later calls
+
+    @property
+    def m(self) -> int:
+        return self.a.m
+
+    @property
+    def n(self) -> int:
+        return self.a.n
+
+    @property
+    def chains(self) -> int:
+        return math.prod(self.shape) if self.chosen is None else len(self.chosen)
+
+    @property
+    def x_dtype(self) -> np.dtype[Any]:
+        """Bounds make x real."""
+        return self.dtype if self.lo is None else np.finfo(self.dtype).dtype
+
+    @property
+    def form(self) -> Form:
+        """Of the whole batch, so that no chain's route depends on which others came this far."""
+        a = self.a
+        return Form(
+            math.prod(self.shape), a.m, a.n, a.stored, self.dtype, a.is_sparse, self.is_prepared,
+            self.constraints, a.values.count, self.seed.count, _count(self.damp),
+            _count(self.weights), _count(self.x0), _count(self.lo), _count(self.atols),
+            int(self.penalty is not None), _count(self.c),
+        )  # fmt: skip
+
+    def operands(self) -> dict[str, Operand]:
+        """Every input that is read a chunk of chains at a time."""
+        found = {
+            name: v for name, v in zip(self._fields, self, strict=True) if isinstance(v, Operand)
+        }
+        return {"a": self.a.values, **found}
+
+    def take(self, operand: Operand, start: int, stop: int, in_place: bool = False) -> Items:
+        chains = range(start, stop) if self.chosen is None else self.chosen[start:stop]
+        return operand.take(self.shape, chains, in_place)
+
+    def select(self, chosen: Array | None) -> Problem:
+        if chosen is None or len(chosen) == self.chains:
+            return self
+        return self._replace(chosen=chosen if self.chosen is None else self.chosen[chosen])
+
+    def in_double(self) -> Problem:
+        dtype = np.promote_types(self.dtype, np.float64)
+        wider: dict[str, Any] = {
+            name: v.of_type(dtype) for name, v in self.operands().items() if v.dtype == self.dtype
+        }
+        wider["a"] = self.a.of_type(dtype)
+        return self._replace(dtype=dtype, **wider)
+
+    def sample(self, step: int) -> Problem:
+        """The dense systems of every `step`-th equation."""
+        rows = slice(step // 2, None, step)
+        a = Dense(Operand(self.a.values.array[..., rows, :], 2, self.dtype))
+        b = Operand(self.b.array[..., rows], 1, self.dtype)
+        return Problem(self.shape, self.dtype, a, b, self.seed)
+
+    def per_chain(self, values: Array, dtype: np.dtype[Any]) -> Operand:
+        """An input from an array with one item for each chain of the whole batch."""
+        return Operand(values.reshape(self.shape + values.shape[1:]), values.ndim - 1, dtype)

@@ -1,0 +1,137 @@
+"""From a problem with gaps, a penalty and constraints to the plainer one that the backends solve.
+
+    gaps                   weights of 0
+    a complex A, a real x  the rows [Re A; Im A]
+    penalty L              more rows, [A; L] x = [b; 0], of weight damp²
+    constraints C x = d    the last rows, which the Householder route meets exactly
+    weights, for sweeps    rows that are multiplied by their roots
+
+Nothing is computed until a chunk of chains is taken, and what all chains share stays shared.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, converted
+from .._matrices import Dense, Matrix
+from .._operand import Derived, Operand
+from .problem import Problem
+
+_BOOL = np.dtype(bool)
+
+
+class Block(NamedTuple):
+    """Some rows of the problem."""
+
+    a: Matrix
+    b: Operand
+    weights: Operand | None
+
+
+def _constant(value: float, length: int, dtype: np.dtype[Any]) -> Operand:
+    return Operand(np.full(length, value, dtype), 1, dtype)
+
+
+def without_gaps(problem: Problem, masks: list[Operand], omits_nan: bool) -> Problem:
+    """Masked equations, and with `omits_nan` those that hold a NaN, get a weight of 0."""
+    if omits_nan:
+        in_b = Derived((problem.m,), _BOOL, lambda xp, _, b: b != b, problem.b)
+        masks = [*masks, in_b, _rows_with_nan(problem.a)]
+    if not masks:
+        return problem
+
+    def combine(xp: Any, _: np.dtype[Any], weights: Array, *gaps: Array) -> Array:
+        for gap in gaps:
+            weights = xp.where(gap, 0, weights)
+        return weights
+
+    weights = problem.weights or _constant(1, problem.m, problem.dtype)
+    return problem._replace(weights=Derived((problem.m,), problem.dtype, combine, weights, *masks))
+
+
+def _rows_with_nan(a: Matrix) -> Operand:
+    rows = Derived((a.m,), _BOOL, lambda xp, _, v: a.rows_with(v != v), a.values)
+    if not rows.is_shared:
+        return rows
+    return Operand(a.kept.get("rows with NaN", lambda: rows.take((), range(1)).values[0]), 1, _BOOL)
+
+
+def _penalty_block(a: Matrix, penalty: Matrix, damp: Operand) -> Block:
+    rows, dtype = penalty.m, a.values.dtype
+
+    def squared(xp: Any, _: np.dtype[Any], damp: Array) -> Array:
+        return converted(damp, np.dtype(float))[:, None] ** 2 + xp.zeros(rows)
+
+    return Block(
+        a.alike(penalty), _constant(0, rows, dtype), Derived((rows,), dtype, squared, damp)
+    )
+
+
+def _part(operand: Operand, name: str, dtype: np.dtype[Any]) -> Operand:
+    return Derived(operand.core, dtype, lambda xp, _, v: getattr(v, name), operand)
+
+
+def _joined(parts: list[Operand], dtype: np.dtype[Any]) -> Operand:
+    """One after another along their first core axis."""
+
+    def combine(xp: Any, dtype: np.dtype[Any], *values: Array) -> Array:
+        count = max(map(len, values))
+        return xp.concatenate(
+            [xp.broadcast_to(converted(v, dtype), (count, *v.shape[1:])) for v in values], axis=1
+        )
+
+    return Derived(
+        (sum(part.core[0] for part in parts), *parts[0].core[1:]), dtype, combine, *parts
+    )
+
+
+def stacked(problem: Problem, wants_real_rows: bool) -> Problem:
+    """With the penalty and constraints as rows. Bounds on complex data need `wants_real_rows`."""
+    a, dtype = problem.a, problem.dtype
+    splits = wants_real_rows and problem.lo is not None and dtype.kind == "c"
+    if not (splits or problem.penalty or problem.c):
+        return problem
+    blocks = [Block(a, problem.b, problem.weights)]
+    changes: dict[str, Any] = dict(penalty=None, c=None, d=None)
+    if problem.penalty and problem.damp:
+        blocks.append(_penalty_block(a, problem.penalty, problem.damp))
+        changes["damp"] = None
+    if problem.c and problem.d:
+        blocks.append(Block(a.alike(Dense(problem.c)), problem.d, None))
+        changes["constraints"] = problem.c.core[0] * (1 + splits)
+    if splits:
+        dtype = np.finfo(dtype).dtype
+        blocks = [
+            Block(v.a.with_values(_part(v.a.values, name, dtype)), _part(v.b, name, dtype), v[2])
+            for v in blocks
+            for name in ("real", "imag")
+        ]
+        vectors = dict(x0=problem.x0, lo=problem.lo, hi=problem.hi)
+        changes |= {name: _part(v, "real", dtype) for name, v in vectors.items() if v}
+    if any(block.weights for block in blocks):
+        weights = [v.weights or _constant(1, v.a.m, dtype) for v in blocks]
+        changes["weights"] = _joined([_part(w, "real", dtype) for w in weights], dtype)
+    whole = a.stacked([v.a for v in blocks], _joined([v.a.values for v in blocks], dtype))
+    b = _joined([v.b for v in blocks], dtype)
+    return problem._replace(dtype=dtype, a=whole, b=b, is_prepared=False, **changes)
+
+
+def with_weights_applied(problem: Problem, weights: Operand) -> Problem:
+    """For sweeps. If the weights differ between chains, each chain of a chunk gets its own A."""
+    a, dtype = problem.a, problem.dtype
+
+    def scaled(xp: Any, _: np.dtype[Any], v: Array, w: Array) -> Array:
+        return xp.where(w != 0, w.real**0.5 * v, 0)
+
+    def scaled_rows(xp: Any, dtype: np.dtype[Any], values: Array, w: Array) -> Array:
+        return scaled(xp, dtype, values, a.by_entry(w))
+
+    return problem._replace(
+        a=a.with_values(Derived(a.values.core, dtype, scaled_rows, a.values, weights)),
+        b=Derived(problem.b.core, dtype, scaled, problem.b, weights),
+        weights=None,
+        is_prepared=False,
+    )

@@ -1,0 +1,78 @@
+"""One step of a plan: a method, its tolerances and its kernel. A backend runs it on a Problem."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._methods import Recipe
+
+HANDED_ON = -1  # a status that never reaches the caller: a later stage takes the chain
+
+
+def padded(length: int) -> int:
+    """The length rounded up to whole SIMD packs, as in kernels/base/numbers.h."""
+    return (length + 15) & ~15
+
+
+class Machine(NamedTuple):
+    """What a plan needs to know of a backend."""
+
+    backend: str
+    pack_bytes: int = 0  # of a CPU's SIMD register
+    multiprocessors: int = 0  # of a GPU
+
+
+class Search(NamedTuple):
+    """How a chain sweeps."""
+
+    length: int = 0  # entries in a search direction
+    depth: int = 0  # directions kept
+    segment: int = 0  # steps between searches, at first
+    short_sweeps: int = 0  # for how many sweeps; later a segment is a whole sweep
+    patience: int = 0  # sweeps without progress that are always tolerated
+
+
+class Start(NamedTuple):
+    """Sweeps on a tall dense A may begin from a fit to every `step`-th row."""
+
+    step: int
+    fit: Stage
+
+
+class Stage(NamedTuple):
+    recipe: Recipe
+    least_squares: bool  # the call is lstsq, not solve
+    answer_dtype: np.dtype[Any]  # the caller's, even in a stage that runs in double
+    rtol: float
+    default_rtol: bool
+    atol: float
+    fixed_length: bool  # there is no tolerance, so exactly max_sweeps are run
+    rcond: float
+    max_sweeps: float
+    check_every: float  # 0 lets the solver decide
+    history: bool
+    threads: int | None
+    uncertainty: str | None
+
+    takes: tuple[int, ...] = (HANDED_ON,)  # the statuses of its chains; the first stage has all
+    in_double: bool = False
+    in_arrays: bool = False  # runs as array code, whatever the backend
+    has_fallback: bool = False  # a chain that will not converge within max_sweeps is factored
+    starts: tuple[Start, ...] = ()  # the first of these to succeed gives a chain its x0
+    is_start: bool = False  # this is the fit of a Start, which need only give x
+    sample_step: int = 0  # if set, that fit takes the sample itself, and checks x on all rows
+
+    kernel: str = ""  # this and the next are set for compiled code; _plan/kernels.py lists them
+    layout: str = ""
+    slots: int = 1  # chains that a worker runs side by side
+    search: Search = Search()
+
+    @property
+    def single(self) -> bool:
+        return self.answer_dtype.char in "fF"
+
+    @property
+    def answer_eps(self) -> float:
+        return 2.0**-23 if self.single else 2.0**-52

@@ -1,0 +1,8 @@
+// The sizes of a core's caches, at the small end of today's processors. Python reads them too.
+#pragma once
+
+constexpr int kLineBytes = 64;
+constexpr int kL1Bytes = 32768;
+constexpr int kL2Bytes = 1048576;
+// The memory serves this many streams at once half as fast again as one.
+constexpr int kMemoryStreams = 4;

@@ -1,0 +1,198 @@
+// Refinement for a tall A, with G = A^H A + damp^2 I:
+//   r = b - A x,   g = A^H r - damp^2 x,   x += G^-1 g
+// With weights w, G is formed from rows times sqrt(w), which rounds them. The later passes take the
+// power of two in sqrt(w) instead, and apply the rest to r, so x is exact for the given data.
+#pragma once
+
+#include "direct/refinement.h"
+
+template <class L, class Factor>
+class Tall : public Refinement<L, Factor, false> {
+  using Base = Refinement<L, Factor, false>;
+  using Base::squares;
+
+ public:
+  using Base::b_is_zero, Base::b_norm, Base::conditioning, Base::damp, Base::factor, Base::fit,
+      Base::g, Base::height, Base::is_weighted, Base::layout, Base::p, Base::per_b,
+      Base::plain_sums, Base::r_norm, Base::side, Base::size, Base::step, Base::x, Base::x_norm;
+  using typename Base::Array, typename Base::Magnitude, typename Base::Mask, typename Base::Span;
+  static constexpr bool kIsTall = true;
+
+  INLINE Tall(const Params& p, Arena& arena)
+      : Base(p, arena),
+        holds_b(!is_weighted && height <= L::kEntriesToHold),
+        b(layout.strip(arena, 0, holds_b ? height : L::kStrip)),
+        weights(layout.strip(arena, 2, is_weighted ? L::kStrip : 0)),
+        r(layout.strip(arena, 1, smaller(height, L::kStrip))),
+        quick_sums(L::template sums<QuickSum<Span>>(arena, side)) {}
+
+  // The first pass: G if it is needed, the norm of b, and g for x = 0.
+  OUTLINE void form(bool needs_gram) {
+    L::each(0, side, [&](auto at) { plain_sums.set(L::index(at) / L::kSpan, PlainSum<Span>{}); });
+    rows_used = Magnitude{} + Real(is_weighted ? 0 : height);
+    typename Base::NormOfB norm;
+    each_strip(true, needs_gram, [&](const auto& rows, Array targets, int count) {
+      combine_rows(layout, rows, count, side, targets, plain_sums);
+      norm.add(targets, count);
+    });
+    L::each(0, side, [&](auto at) { g.set(at, plain_sums(L::index(at) / L::kSpan).sum); });
+    L::sync();
+    this->begin(norm, false);
+  }
+
+  // `share` is 0 or 1.
+  INLINE void take_step(Magnitude share) {
+    L::each(0, side, [&](auto at) { x.set(at, as_answer(p, x(at) + share * step(at))); });
+    L::sync();
+  }
+
+  // One pass over A: the norms of x and of its residual, and g. The residual of a fit is usually
+  // far above the errors of the cheaper sums, so the first round tries those.
+  OUTLINE void measure(int round) {
+    sums_are_quick = kHasTwoSums && p.least_squares && round == 1;
+    sums_are_plain = round == 1 && plain_sums_will_do();
+    const Magnitude partial = this->sum_bound(x);
+    size = partial + b_norm;
+    auto with_sums = [&](auto f) {
+      if constexpr (kTriesPlainSums)
+        if (sums_are_plain) return f(plain_sums);
+      f(quick_sums);
+    };
+    with_sums([&](auto sums) { this->open_sums(sums); });
+    Twofold<Magnitude> r_squares{};
+    each_strip(false, false, [&](const auto& rows, Array targets, int count) {
+      auto subtract = [&](int i, auto sum) { r.set(i, minus(targets(i), sum)); };
+      L::clear_padding(r, count);
+      if (kHasTwoSums && !sums_are_quick)
+        dot_rows<PreciseSum>(layout, rows, count, side, x, 4 * partial, subtract);
+      else if (kTriesPlainSums && sums_are_plain)
+        dot_rows<PlainSum>(layout, rows, count, side, x, 4 * partial, subtract);
+      else
+        dot_rows<QuickSum>(layout, rows, count, side, x, 4 * partial, subtract);
+      const Magnitude sum = L::sum(count, [&](auto at) {
+        return is_weighted ? real_part(weights(at)) * abs2(per_b * r(at)) : abs2(per_b * r(at));
+      });
+      r_squares = r_squares + Twofold<Magnitude>{sum, {}};
+      if (is_weighted) {
+        L::sync();
+        L::each(0, count, [&](auto at) { r.set(at, real_part(weights(at)) * r(at)); });
+        L::sync();
+      }
+      with_sums([&](auto sums) { combine_rows(layout, rows, count, side, r, sums); });
+    });
+    with_sums([&](auto sums) {
+      L::each(0, side, [&](auto at) {
+        const auto sum = sums(L::index(at) / L::kSpan).close(this->anchor(at));
+        g.set(at, -minus(damp * damp * x(at), sum));
+      });
+    });
+    L::sync();
+    this->take_norms(rounded(r_squares));
+  }
+
+  // Whether x is accurate. Where its next residual is known, it takes the step first.
+  INLINE Mask certify(int round, Magnitude fit_norm) {
+    constexpr Real kUnit = Real(kEps);
+    const Real limit = error_limit(p, round, height, side, sums_are_plain);
+    const Magnitude of_residual =
+        kUnit * (sums_are_plain ? r_norm + Real(int(side)) * size : r_norm);
+    const Magnitude of_gradient =
+        sums_are_plain ? kUnit * Real(height) * r_norm : this->anchored_error();
+    const Magnitude error =
+        conditioning.inverse_norm * conditioning.error_in_fit(fit_norm, of_residual, of_gradient);
+    const Mask has_size = square_in_range(x_norm * x_norm);
+    // Each test is also made for unit columns, or the small entries of x that belong to long
+    // columns could be off.
+    Mask accurate = Magnitude{} != 0;
+    if (p.least_squares && p.default_rtol)
+      accurate = has_size & (error <= limit * x_norm) & (damp == 0) &
+                 knows_next_residual(p, conditioning.contraction, fit_norm, r_norm, size) &
+                 (conditioning.condition * conditioning.contraction * fit_norm <= limit * size);
+    if (L::any(accurate)) {
+      L::sync();
+      take_step(accurate ? Magnitude{} + 1 : Magnitude{});
+      r_norm = accurate ? root(abs2(r_norm) - abs2(fit_norm)) : r_norm;
+    }
+    if (L::any(!accurate)) {
+      Mask as_it_is = has_size & (root(squares(step, side)) + error <= limit * x_norm) &
+                      (this->sum_bound(step) <= limit * size);
+      if (sums_are_quick)
+        as_it_is &= Real(kResidualError) * r_norm > Real(kEps * kEps * side) * size;
+      accurate |= as_it_is | (b_is_zero & (x_norm == 0));
+    }
+    if (sums_are_plain) accurate &= Real(kResidualError) * r_norm > Real(kEps * side) * size;
+    return accurate;
+  }
+
+  // As `meets_tolerance` wants it.
+  INLINE Magnitude optimality(Magnitude) const {
+    auto term = [&](int j) { return abs2(per_b / real_part(factor.norms(j)) * g(j)); };
+    return root(L::sum_indices(side, term) / Real(int(side)));
+  }
+
+  // s^2 G^-1, where s^2 is the variance of a row of unit weight.
+  OUTLINE void report_uncertainty(Mask ends) const {
+    const Magnitude spare_rows = rows_used - Real(int(side));
+    const Magnitude s =
+        spare_rows > 0 ? r_norm / root(spare_rows) : Magnitude{} + Real(not_a_number());
+    L::each_index(side, [&](int j) {
+      layout.write(ends, static_cast<Real*>(p.standard_errors), side, j,
+                   s * root(real_part(factor.inverse(j, j))));
+      if (!p.covariance) return;
+      BY_COLUMNS for (int k = 0; k < side; ++k) {
+        layout.write(ends, static_cast<Scalar*>(p.covariance), side * side, j * side + k,
+                     s * (s * factor.inverse(j, k)));
+      }
+    });
+  }
+
+ private:
+  // Calls f(rows of A, their part of b, how many) for each strip.
+  template <class F>
+  INLINE void each_strip(bool is_first_pass, bool forms_gram, F f) {
+    auto targets = [&](int first) { return holds_b ? b + first : b; };
+    auto prepare = [&](int first, int count) {
+      if (is_first_pass || !holds_b) layout.load_strip(targets(first), first, count);
+      if (is_weighted) weigh_strip(is_first_pass, first, count);
+    };
+    Base::each_strip(forms_gram, prepare, [&](const auto& rows, int first, int count) {
+      f(rows, targets(first), count);
+    });
+  }
+
+  // Leaves in `weights` what is still to be applied to the squared residuals.
+  OUTLINE void weigh_strip(bool is_first_pass, int first, int count) {
+    layout.load_weights(weights, first, count);
+    if (is_first_pass)
+      rows_used += L::sum_indices(
+          count, [&](int i) { return real_part(weights(i)) != 0 ? Magnitude{} + 1 : Magnitude{}; });
+    L::sync();
+    const auto rows = layout.rows(0);
+    this->with_rows(true, first, 0, [&](const auto& given) {
+      L::each_index(count, [&](int i) {
+        const Magnitude w = real_part(weights(i)),
+                        scale = is_first_pass ? root(w) : binade(root(w));
+        BY_COLUMNS for (int j = 0; j < side; j += L::kSpan) {
+          rows[i].set(L::at(j), weighted(scale, given[i](L::at(j))));
+        }
+        b.set(i, weighted(scale, b(i)));
+        if (!is_first_pass) weights.set(i, as_entry(scale != 0 ? w / (scale * scale) : scale));
+      });
+    });
+  }
+
+  // After the first step. The squared residual is then about |b|^2 - |fit|^2.
+  INLINE bool plain_sums_will_do() const {
+    if (!kTriesPlainSums || !p.least_squares || !p.default_rtol) return false;
+    const Magnitude fitted = squares(fit, side) * abs2(per_b);
+    return !L::any((conditioning.contraction > Real(kAimedError.of(p.single))) |
+                   (fitted > Real(1 - kLeastPlainResidual)));
+  }
+
+  const Known<bool, !L::kHoldsRows, false> holds_b;
+  const Array b, weights, r;
+  const typename L::template ArrayOf<QuickSum<Span>> quick_sums;
+  Known<bool, !kTriesPlainSums, false> sums_are_plain = false;
+  Known<bool, !kHasTwoSums, false> sums_are_quick = false;
+  Magnitude rows_used{};
+};
