@@ -81,13 +81,11 @@ def residency(variant: Variant, arch: str, registers: int, static_bytes: int) ->
         size = (32 + 2 * n + 12) * (n + 4) * A.dtype.itemsize
         chosen = plan_direct(form, variant, size, device, registers)
     else:
-        stage = plan(form, settings, Machine("cuda", multiprocessors=1))[0]
-        layout = sweeps_layout(
-            form, stage, cpu.needs(form, stage)
-        )  # the GPU's vectors are the same
+        stage = plan(form, form, settings, Machine("cuda", multiprocessors=1))[0]
+        layout = sweeps_layout(stage, cpu.needs(stage))  # the GPU's vectors are the same
         if variant.form == "group":
             stage = stage._replace(slots=32 // A.dtype.itemsize)
-        chosen = plan_sweeps(form, stage, layout, variant, device, registers)
+        chosen = plan_sweeps(stage, layout, variant, device, registers)
     return {
         "threads": chosen.threads,
         "shared_bytes": chosen.shared_bytes + static_bytes,

@@ -133,6 +133,8 @@ def lstsq(
         damp, chooses_damp, noise = None, "discrepancy", damp.norm
     elif isinstance(damp, str):
         damp, chooses_damp = None, choice("damp, if it is a string,", damp, ("gcv",))
+    elif type(damp) in (int, float) and damp == 0:
+        damp = None
     options = dict(
         method=method, least_squares=True, rtol=rtol, atol=atol, max_sweeps=max_sweeps,
         check_every=check_every, backend=backend, threads=threads, history=history,

@@ -67,13 +67,13 @@ def to_numpy(value: Any) -> Array:
     return value.detach().cpu().numpy() if is_tensor(value) else np.asarray(value)
 
 
-def converted(array: Array, dtype: np.dtype[Any]) -> Array:
+def converted(array: Array, dtype: np.dtype[Any], order: str = "C") -> Array:
     """`astype`, with no copy if there is no need. What overflows shows in a chain's status."""
     if array.dtype == dtype:
         return array
     if not on_device(array):
         with np.errstate(over="ignore"):
-            return array.astype(dtype, order="C")
+            return array.astype(dtype, order=order)
     result = array.astype(dtype, order="C")
     if array.dtype.char in "fF" and dtype.char in "dD" and array.size:
         # CuPy takes denormal floats for zero, so those are rebuilt from their bits.

@@ -11,13 +11,18 @@ import numpy as np
 from . import _backends, _plan
 from ._arrays import Array, module_of, to_numpy
 from ._backends import Backend
+from ._backends.native import cpu
+from ._methods import GRAM, PRODUCTS
 from ._monitor import Monitor
 from ._outputs import Outputs, check_size
-from ._problem.call import Settings
-from ._problem.problem import Problem
+from ._problem.build import make_problem
+from ._problem.call import Arrays, Settings
+from ._problem.problem import Form, Problem
 from ._problem.transforms import stacked, with_weights_applied
 from ._result import Status
 from ._stage import HANDED_ON, Machine, Stage, Start
+
+SMALL_ENTRIES = 1 << 13
 
 
 class Solved(NamedTuple):
@@ -32,7 +37,7 @@ def _as_solved(given: Problem, settings: Settings) -> Problem:
 
 def first_stage(given: Problem, settings: Settings) -> Stage:
     """On a machine that is not known yet. Raises if there is no route."""
-    return _plan.plan(_as_solved(given, settings).form, settings, Machine("cpu", 32))[0]
+    return _plan.plan(given.form, _as_solved(given, settings).form, settings, Machine("cpu", 32))[0]
 
 
 def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
@@ -46,20 +51,49 @@ def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solv
         backend = _backends.best(_plan.prefers_gpu(form, settings, xp is not np))
     else:
         backend = _backends.choose(settings.backend)
-    stages = _plan.plan(form, settings, machine := backend.machine())
-    check_size(form, stages[0])
-    out = Outputs.empty(problem, stages[0], problem.chains, xp)
+    stages = _plan.plan(
+        form if problem is given else given.form, form, settings, machine := backend.machine()
+    )
+    check_size(stages[0])
+    out = Outputs.empty(stages[0]._replace(form=form), problem.chains, xp)
     if problem.chains:
         run = _Run(backend, out, monitor)
-        run.all(problem, stages)
+        run.all(given, problem, stages)
         if monitor.stop:
             run.stop(problem, _plan.with_kernel(_plan.plain_sweeps(form, settings), form, machine))
         monitor.finish()
         if given.penalty or (given.c and monitor.stop):
-            _measure_given_rows(given, stages[0], out)
+            _measure_given_rows(given, stages[0], out, run.stacked_chains)
     if problem.lo and form.is_complex:
         out.arrays["x"] = out.arrays["x"].real.copy()
     return Solved(out, stages[0], backend.name)
+
+
+@functools.lru_cache(64)
+def _single_form(shape: tuple[int, int], dtype: np.dtype[Any]) -> Form:
+    arrays = Arrays(np.zeros(shape, dtype), np.zeros(shape[0], dtype))
+    return make_problem(arrays, Settings(None, True)).form
+
+
+def solve_single(a: Array, b: Array, settings: Settings) -> Solved | None:
+    """A short way to the first stage for one small system, whose call is mostly Python's own work.
+
+    None if the system is not of that kind, or needs a later stage.
+    """
+    if not (
+        a.ndim == 2 and b.shape == a.shape[:1] and a.dtype == b.dtype and 0 < a.size < SMALL_ENTRIES
+    ):
+        return None
+    if not (a.dtype.char in "fdFD" and a.dtype.isnative and a.flags.carray and b.flags.carray):
+        return None
+    if settings.backend not in ("auto", "cpu") or not _backends.is_open("cpu"):
+        return None
+    form = _single_form(a.shape, a.dtype)
+    first = _plan.plan(form, form, settings, cpu.machine())[0]
+    if first.recipe is not GRAM or first.in_arrays:
+        return None
+    out = Outputs.empty(first, 1, np)
+    return Solved(out, first, "cpu") if cpu.run_single(a, b, first, out) else None
 
 
 def norms(problem: Problem, stage: Stage, x: Array) -> tuple[Array, Array]:
@@ -69,27 +103,37 @@ def norms(problem: Problem, stage: Stage, x: Array) -> tuple[Array, Array]:
     return residual_norms(module_of(x), problem, stage, x)
 
 
-def _measure_given_rows(given: Problem, stage: Stage, out: Outputs) -> None:
-    """The backend's residual covers the penalty's rows too."""
-    r, b = norms(given, stage, out.arrays["x"])
-    known = out.arrays["status"] != int(Status.NONFINITE_INPUT)
-    out.arrays["residual"][known] = (r / (b + (b == 0)))[known]
+def _measure_given_rows(given: Problem, stage: Stage, out: Outputs, chosen: Array | None) -> None:
+    """The residual of the `chosen` chains covers the penalty's rows too."""
+    if chosen is not None and not len(chosen):
+        return
+    xp, arrays = module_of(out.arrays["x"]), out.arrays
+    at = slice(None) if chosen is None else xp.asarray(chosen)
+    r, b = norms(given.select(chosen), stage, arrays["x"][at])
+    known = arrays["status"][at] != int(Status.NONFINITE_INPUT)
+    arrays["residual"][at] = xp.where(known, r / (b + (b == 0)), np.nan)
     if stage.history:
         out.end_curves(None)
 
 
-class _Run(NamedTuple):
-    backend: Backend
-    out: Outputs
-    monitor: Monitor
+class _Run:
+    def __init__(self, backend: Backend, out: Outputs, monitor: Monitor) -> None:
+        self.backend, self.out, self.monitor = backend, out, monitor
+        self.stacked_chains: Array | None = None  # those that went beyond the products, if not all
 
     def chains_with(self, *wanted: int) -> Array:
         status = to_numpy(self.out.arrays["status"])
         return np.flatnonzero(functools.reduce(operator.or_, (status == one for one in wanted)))
 
-    def all(self, problem: Problem, stages: tuple[Stage, ...]) -> None:
+    def all(self, given: Problem, problem: Problem, stages: tuple[Stage, ...]) -> None:
         for index, stage in enumerate(stages):
             chosen, own = None, problem
+            if stage.recipe is PRODUCTS:
+                self.by_products(given, stage)
+                self.stacked_chains = (
+                    self.chains_with(HANDED_ON) if self.monitor.saw_failure else ()
+                )
+                continue
             if index:
                 if not self.monitor.saw_failure and Status.CONVERGED not in stage.takes:
                     break
@@ -100,6 +144,33 @@ class _Run(NamedTuple):
             if count := problem.chains if chosen is None else len(chosen):
                 self.monitor.open_stage(count, index + 1 == len(stages))
                 self.one(own, stage, chosen)
+
+    def by_products(self, given: Problem, stage: Stage) -> None:
+        from ._backends.array.direct.decompose import decomposition
+
+        self.monitor.open_stage(given.chains, False)
+        if not given.a.values.is_shared:
+            self.out.clear()
+        for member, chosen in given.by_matrix():
+            varies = member.weights is not None and not member.weights.is_shared
+            found = decomposition(member._replace(weights=None) if varies else member, stage)
+            if found is not None and (found.rank == given.n or not varies):
+                own = member._replace(
+                    decomposition=found, weights=member.weights if varies else None
+                )
+                self.one(
+                    own,
+                    stage
+                    if found.rank == given.n or stage.in_arrays
+                    else stage._replace(layout="panels"),
+                    chosen,
+                )
+                continue
+            self.monitor.saw_failure = True
+            if chosen is None:
+                self.out.clear()
+        if self.monitor.saw_failure:  # later stages enter no x where they too fail
+            self.out.clear(self.chains_with(HANDED_ON))
 
     def stop(self, problem: Problem, sweeps: Stage) -> None:
         """Sweeps that are told to stop give the starting point with its true residual."""
@@ -115,7 +186,7 @@ class _Run(NamedTuple):
         if chosen is not None or stage.in_double:
             problem = (problem.in_double() if stage.in_double else problem).select(chosen)
             stage = stage._replace(history=False)
-            part = Outputs.empty(problem, stage, problem.chains, module_of(out.arrays["x"]))
+            part = Outputs.empty(stage, problem.chains, module_of(out.arrays["x"]))
         if problem.weights and not stage.recipe.is_direct:
             problem = with_weights_applied(problem, problem.weights)
         run = self.backend.run_in_arrays if stage.in_arrays else self.backend.run

@@ -9,6 +9,7 @@ import numpy as np
 from ._arrays import Array, converted, module_of
 
 HUGE = float(np.finfo(float).max)
+SPLITTING_GAIN = 2.0**-16  # the least by which `precise_product` is better than double
 
 
 def abs2(v: Array) -> Array:
@@ -29,6 +30,10 @@ def wide(v: Array) -> Array:
 
 def norm(v: Array, axis: int = -1, keepdims: bool = False) -> Array:
     return abs2(wide(v)).sum(axis=axis, keepdims=keepdims) ** 0.5
+
+
+def row_squares(v: Array) -> Array:
+    return module_of(v).einsum("ij,ij->i", v, conj(v)).real
 
 
 def length(v: Array) -> Array:

@@ -68,6 +68,12 @@ class Operand:
         return self.count == 1
 
     @property
+    def is_transposed(self) -> bool:
+        return (
+            self.count > 1 and self.flat is not None and self.flat.strides[0] == self.flat.itemsize
+        )
+
+    @property
     def item_bytes(self) -> int:
         return math.prod(self.core) * self.dtype.itemsize
 

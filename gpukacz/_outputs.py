@@ -12,7 +12,6 @@ import numpy as np
 from ._arrays import Array, Home, converted, module_of, on_device
 from ._checks import ALWAYS_FITS, fits_in_memory
 from ._headers import constant
-from ._problem.problem import Form, Problem
 from ._result import History, Result
 from ._stage import HANDED_ON, Stage
 
@@ -44,6 +43,8 @@ OUTPUTS = {
     "condition": Output("", "float64", np.nan),
     "stderr": Output("n", "real", np.nan, lambda s: s.uncertainty),
     "covariance": Output("nN", "x", np.nan, lambda s: s.uncertainty == "covariance"),
+    "sigma": Output("", "float64", np.nan, lambda s: s.uncertainty),
+    "dof": Output("", "int32", -1, lambda s: s.uncertainty),
     "damp": Output("", "float64", np.nan, lambda s: getattr(s, "chooses_damp", None)),
 }
 _ALWAYS = {name: np.dtype(v.dtype) for name, v in OUTPUTS.items() if not (v.wanted or v.axes)}
@@ -66,17 +67,19 @@ def curve_capacity(stage: Stage) -> int:
     return int(min(stage.max_sweeps, DENSE_CURVE_POINTS * (1.6 + spread))) + 3
 
 
-def bytes_per_chain(form: Form | Problem, stage: Stage) -> int:
+def bytes_per_chain(stage: Stage) -> int:
+    form = stage.form
     vectors = 1 + bool(stage.uncertainty) + form.n * (stage.uncertainty == "covariance")
     return vectors * form.n * form.dtype.itemsize + 48 + 16 * curve_capacity(stage)
 
 
-def check_size(form: Form, stage: Stage) -> None:
-    if (size := form.chains * bytes_per_chain(form, stage)) > ALWAYS_FITS:
+def check_size(stage: Stage) -> None:
+    chains = stage.form.chains
+    if (size := chains * bytes_per_chain(stage)) > ALWAYS_FITS:
         advice = "solve fewer systems in a call"
         if stage.history:
             advice += "; with history=True, lower max_sweeps or raise check_every"
-        fits_in_memory(f"the result for {form.chains:,} chains", size, advice)
+        fits_in_memory(f"the result for {chains:,} chains", size, advice)
 
 
 class Outputs:
@@ -86,27 +89,32 @@ class Outputs:
         self.arrays = arrays
 
     @classmethod
-    def empty(cls, problem: Problem, stage: Stage, chains: int, xp: Any) -> Outputs:
+    def empty(cls, stage: Stage, chains: int, xp: Any) -> Outputs:
         # The direct route takes no steps, and leaves their count alone.
-        n, arrays = problem.n, {"x": xp.empty((chains, problem.n), problem.dtype)}
+        n, kind = stage.form.n, stage.form.dtype
+        arrays = {"x": xp.empty((chains, n), kind)}
         for name, dtype in _ALWAYS.items():
             arrays[name] = (xp.zeros if name == "steps" else xp.empty)(chains, dtype)
         for name, v in wanted_outputs(stage).items() if stage.uncertainty else ():
             if v.wanted:
-                arrays[name] = xp.full(
-                    (chains, *[n] * len(v.axes)), v.blank, v.type_for(problem.dtype)
-                )
+                arrays[name] = xp.full((chains, *[n] * len(v.axes)), v.blank, v.type_for(kind))
         if stage.history:
             arrays["curve"] = xp.empty((curve_capacity(stage), chains, 2), "float64")
             arrays["curve_length"] = xp.zeros(chains, "int64")
         return cls(arrays)
 
     @classmethod
-    def handed_on(cls, problem: Problem, stage: Stage, chains: int, xp: Any) -> Outputs:
-        out = cls.empty(problem, stage, chains, xp)
-        for name, array in out.arrays.items():
-            array[...] = OUTPUTS[name].blank if name in OUTPUTS else 0
+    def handed_on(cls, stage: Stage, chains: int, xp: Any) -> Outputs:
+        out = cls.empty(stage, chains, xp)
+        out.clear()
         return out
+
+    def clear(self, chosen: Array | None = None) -> None:
+        """Marks these chains, or all, as handed on."""
+        at = ... if chosen is None else module_of(self.arrays["x"]).asarray(chosen)
+        for name, array in self.arrays.items():
+            if name in OUTPUTS or chosen is None:
+                array[at] = OUTPUTS[name].blank if name in OUTPUTS else 0
 
     def merge(self, chosen: Array, part: Outputs, keeps_better: bool) -> None:
         """Enter a later stage's results for the `chosen` chains, whose work adds up.
@@ -161,8 +169,11 @@ class Outputs:
             fields["converged"] = _TRUTHS[not fields["status"]]
         else:
             fields["converged"] = shaped(self.arrays["status"] == 0)
-        history = self._history(shaped) if "curve" in self.arrays else None
-        return Result(method=method, backend=backend, history=history, **fields)
+        if "curve" in self.arrays:
+            fields["history"] = self._history(shaped)
+        result = object.__new__(Result)  # a frozen class's own __init__ is slow
+        vars(result).update(fields, method=method, backend=backend)
+        return result
 
     def _history(self, shaped: Callable[[Array], Any]) -> History:
         curve, length = self.arrays["curve"], self.arrays["curve_length"]

@@ -69,6 +69,8 @@ class Result:
     `residual` is ‖b − Ax‖ / ‖b‖ for the returned x, computed from all of A (‖b − Ax‖ if b = 0).
     `rank` and `condition` describe a chain that was factored; for the others they are -1 and NaN.
     `stderr` (..., n), `covariance` (..., n, n) and a chosen `damp` are None unless asked for.
+    With the error bars come `sigma`, the deviation of a row of unit weight, and `dof`, the rows
+    used minus the rank.
     """
 
     x: Any
@@ -85,6 +87,8 @@ class Result:
     stderr: Any = None
     covariance: Any = None
     damp: Any = None
+    sigma: Any = None
+    dof: Any = None
 
     @property
     def _is_lazy(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._methods import Recipe
+from ._problem.problem import Form
 
 HANDED_ON = -1  # a status that never reaches the caller: a later stage takes the chain
 
@@ -43,6 +44,7 @@ class Start(NamedTuple):
 
 class Stage(NamedTuple):
     recipe: Recipe
+    form: Form  # of the problem as this stage gets it
     least_squares: bool  # the call is lstsq, not solve
     answer_dtype: np.dtype[Any]  # the caller's, even in a stage that runs in double
     rtol: float

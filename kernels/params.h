@@ -19,6 +19,25 @@ struct Matrix {
   const int* columns;  // CSR
 };
 
+// How the entries of an Operand are stored, if a kernel converts them itself (cpu/series.h).
+struct Series {
+  i64 step, type;
+};
+
+// As in gpukacz/_matrices/decomposition.py. The tables are by rows.
+struct Decomposition {
+  const double* matrix;
+  const double* basis;
+  const double* directions;
+  const double* spectrum;
+  const double* squared_norms;
+  const double* covariance;
+  const double* variances;
+  const double* roots;
+  const double* pinned;
+  i64 rows_used, rank;
+};
+
 // A kernel's answer to a launch without a workspace (base/workspace.h).
 struct Needs {
   u64 bytes;                        // that it lays out for itself
@@ -55,12 +74,19 @@ struct Params : Layout {
   Matrix a;
   Matrix adjoint;  // for column sweeps, unless the set-up has room for it
   Operand b, x0, lo, hi, seed, damp;
-  Operand weights;  // if set, of the rows; 0 drops a row, whatever it holds
-  Operand atols;    // if set, each chain's own atol
-  Operand extents;  // if set, each chain's Extents
+  Operand weights;          // if set, of the rows; 0 drops a row, whatever it holds
+  Operand atols;            // if set, each chain's own atol
+  Operand extents;          // if set, each chain's Extents
+  const double* a_peak;     // if set, the largest entry of a shared A
+  const double* row_norms;  // if set, the squared norm of each of its rows
+  Matrix c;                 // if set, of an equality that is not among the rows
+  Operand d;
+  Decomposition decomposition;  // this and the next two lines are for products
+  Series b_form, weights_form;
+  i64 omits_nan, takes_weights;
   i64 chains, m, n;
   i64 one_matrix, many_damps;  // in the whole batch; a stride may be 0 for one chunk alone
-  i64 constraints;             // so many of the last rows must hold exactly
+  i64 constraints;             // the rows of c; without it, so many last rows of A must hold
   i64 row_work, column_work;   // entries that an average step touches; of a whole direct solve
 
   double rtol, atol, rcond;
@@ -88,7 +114,9 @@ struct Params : Layout {
   i64* steps;
   int* rank;
   double* condition;
-  void* standard_errors;  // or null; likewise the next two
+  void* standard_errors;  // or null; likewise the next four
+  double* sigma;
+  int* dof;
   void* covariance;
   double* curve;  // [point][chain][sweeps, residual]
   i64* curve_length;

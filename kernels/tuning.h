@@ -140,6 +140,23 @@ constexpr double kRowsPerRounding = 1024;
 // Squared norms outside this range, or its reciprocal, may have lost digits to underflow.
 constexpr ByPrecision kLargestSquare{1e24, 1e200};
 
+// --- Direct route: products with one decomposed matrix
+
+// Rounding errors add up at random, to this many eps for each root of the length of a sum.
+constexpr double kProductRoundings = 0.5;
+// The images of the directions get more digits than double unless their error is below this.
+constexpr ByPrecision kPlainImages{1e-10, 1e-13};
+// Up to these condition numbers the directions come from the Gram matrix: from its Cholesky factor,
+// which is corrected afterwards, or with damping from its eigenvectors.
+constexpr double kCholeskyCondition = 1e6;
+constexpr ByPrecision kEigenCondition{1e4, 30};
+// A residual is derived from the norms of b and of its fit if that gives this relative error.
+constexpr double kDerivedResidual = 1e-6;
+// Otherwise it is measured by plain sums. These give five digits from the first many roundings
+// on, and below the second there are none to give.
+constexpr ByPrecision kPlainResidual{0, 1e4};
+constexpr double kRoundingLevel = 100;
+
 // --- Direct route: Householder
 
 // The backward error of a factorisation, in units of the working precision's eps.

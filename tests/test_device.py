@@ -91,7 +91,9 @@ def test_a_large_workspace_is_bounded_and_given_back(emulated, monkeypatch):
     matrix = sparse.diags(np.ones((10, 1), "f"), range(-5, 5), (20000, 10000), "csr", "f")
     settings = Settings(recipe_of(GK()), False)
     problem = make_problem(Arrays(matrix, np.ones((256, 20000), "f")), settings)
-    launcher = cuda._Launcher(problem, plan(problem.form, settings, cuda.machine())[0])
+    launcher = cuda._Launcher(
+        problem, plan(problem.form, problem.form, settings, cuda.machine())[0]
+    )
     assert launcher.blocks == 256 and launcher.blocks * launcher.layout.worker_bytes <= 2 << 30
 
     freed = []

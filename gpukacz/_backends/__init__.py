@@ -62,6 +62,10 @@ def _run_beside_cuda(*arguments: Any) -> None:
 _opened: dict[str, Backend] = {}
 
 
+def is_open(name: str) -> bool:
+    return name in _opened
+
+
 def choose(name: str) -> Backend:
     """Raises BackendUnavailableError, saying why."""
     if name not in _opened:

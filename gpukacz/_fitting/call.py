@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import operator
 from typing import Any
 
 import numpy as np
 
 from .. import _engine
-from .._arrays import home_of
+from .._arrays import Home, home_of
 from .._gpu import import_cupy
 from .._monitor import Monitor
 from .._problem.build import make_problem
@@ -15,8 +16,20 @@ from .._problem.call import Arrays, Settings
 from .._problem.problem import Problem
 from .._result import Result, report_failures
 
+_ABSENT, _NUMPY = Arrays(None, None)[2:], Home()
+
 
 def run(arrays: Arrays, settings: Settings) -> Result:
+    is_plain = type(arrays.a) is type(arrays.b) is np.ndarray and all(
+        map(operator.is_, arrays[2:], _ABSENT)
+    )
+    if (
+        is_plain
+        and _loop(settings) is _engine.solve
+        and not settings.is_watched
+        and (solved := _engine.solve_single(arrays.a, arrays.b, settings))
+    ):
+        return solved.out.result((), "direct", solved.backend, _NUMPY)
     home = home_of(Arrays._fields, arrays.entries)
     with home.entered():
         problem = make_problem(arrays, settings)

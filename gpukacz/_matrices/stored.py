@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._arrays import Array, module_of, to_numpy
-from .._numbers import conj
+from .._numbers import abs2, conj, peak, wide
 from .._operand import Derived, Operand
 from .kept import Kept
 from .patterns import BatchedCSR, Pattern
@@ -65,8 +65,7 @@ class Matrix(abc.ABC):
     def dense_rows(self, values: Array, some: slice) -> Array: ...
 
     @abc.abstractmethod
-    def rows_with(self, marked: Array) -> Array:
-        """Which rows have a marked entry."""
+    def row_sums(self, values: Array) -> Array: ...
 
     @abc.abstractmethod
     def by_entry(self, of_rows: Array) -> Array:
@@ -88,6 +87,24 @@ class Matrix(abc.ABC):
         """A shared matrix, as one dense array."""
         values = to_numpy(self.values.take((), range(1)).values).astype(dtype, copy=False)
         return self.dense_rows(values, slice(0, self.m))[0]
+
+    def sizes(self) -> tuple[Array, Array]:
+        """Of a shared matrix: its largest entry, infinite for a NaN; its rows' squared norms."""
+
+        def find() -> tuple[Array, Array]:
+            values = to_numpy(self.values.take((), range(1)).values)
+            with np.errstate(all="ignore"):
+                largest = peak(values.reshape(-1), 0).astype(float)
+                return np.where(largest < np.inf, largest, np.inf), self.row_sums(
+                    abs2(wide(values))
+                )[0]
+
+        return self.kept.get("sizes", find)
+
+    def fingerprint(self) -> tuple[bytes, ...]:
+        """Equal for equal matrices that are stored alike."""
+        parts = self.values.array, *self.structure.values()
+        return self.kept.get("fingerprint", lambda: tuple(to_numpy(v).tobytes() for v in parts))
 
     def contents(self) -> list[Any]:
         return [self.values.array, self.kept, *self.structure.values()]
@@ -117,8 +134,8 @@ class Dense(Matrix):
     def dense_rows(self, values: Array, some: slice) -> Array:
         return values[:, some]
 
-    def rows_with(self, marked: Array) -> Array:
-        return marked.any(axis=2)
+    def row_sums(self, values: Array) -> Array:
+        return values.sum(axis=2)
 
     def by_entry(self, of_rows: Array) -> Array:
         return of_rows[:, :, None]
@@ -163,11 +180,11 @@ class Csr(Matrix):
         block[:, xp.asarray(rows), xp.asarray(self.pattern.columns[entries])] = values[:, entries]
         return block
 
-    def rows_with(self, marked: Array) -> Array:
-        xp = module_of(marked)
-        found = xp.zeros((len(marked), 1), "int64"), xp.cumsum(marked, axis=1)
-        counts = xp.concatenate(found, axis=1)[:, xp.asarray(self.pattern.starts)]
-        return counts[:, 1:] > counts[:, :-1]
+    def row_sums(self, values: Array) -> Array:
+        starts = self.pattern.starts
+        sums, filled = np.zeros((len(values), self.m)), np.flatnonzero(np.diff(starts))
+        sums[:, filled] = np.add.reduceat(to_numpy(values), starts[filled], axis=1, dtype=float)
+        return module_of(values).asarray(sums)
 
     def by_entry(self, of_rows: Array) -> Array:
         return of_rows[:, module_of(of_rows).asarray(self.pattern.rows)]

@@ -11,6 +11,7 @@ from .._problem.problem import Form
 from .._stage import Machine, Stage
 from .costs import costs_of
 from .kernels import with_kernel
+from .products import product_stage
 from .route import can_factor, plain_sweeps, stages_for
 
 __all__ = ["can_factor", "plain_sweeps", "plan", "prefers_gpu", "with_kernel"]
@@ -22,10 +23,11 @@ FEWEST_GPU_CHAINS = 64
 
 
 @functools.lru_cache(64)
-def plan(form: Form, settings: Settings, machine: Machine) -> tuple[Stage, ...]:
-    """`settings` must have no callback, which this would keep alive."""
+def plan(given: Form, form: Form, settings: Settings, machine: Machine) -> tuple[Stage, ...]:
+    """`form` is `given` after its transforms. `settings` must have no callback, to be kept."""
     stages = stages_for(form, settings, machine.backend)
-    return tuple(with_kernel(stage, form, machine) for stage in stages)
+    first = product_stage(given, stages[0], machine) if stages[0].recipe.is_direct else None
+    return (*filter(None, [first]), *(with_kernel(stage, form, machine) for stage in stages))
 
 
 def prefers_gpu(form: Form, settings: Settings, on_gpu: bool) -> bool:
@@ -36,7 +38,7 @@ def prefers_gpu(form: Form, settings: Settings, on_gpu: bool) -> bool:
     sweeps = first.max_sweeps if first.fixed_length else costs.sweeps
     work = form.chains * (costs.direct if first.recipe.is_direct else sweeps * costs.sweep)
     cpu_seconds = work / (CPU_COST_PER_SECOND * (first.threads or default_threads()))
-    moved = form.matrices * form.matrix_bytes + form.chains * bytes_per_chain(form, first)
+    moved = form.matrices * form.matrix_bytes + form.chains * bytes_per_chain(first)
     moved += (form.chains + form.weights) * form.m * form.dtype.itemsize
     worth_moving = cpu_seconds > 2 * (moved / BUS_BYTES_PER_SECOND + LAUNCH_SECONDS)
     if on_gpu:

@@ -3,6 +3,8 @@
 cpu    lanes     a chain in each SIMD lane
        alone     one chain at a time, with its columns across the lanes
        aligned   the same, and long sweeps read a copy of A whose rows start on cache lines
+       panels    products for several packs of chains, each chain in a lane
+       weighted  the same, and a chain with gaps or weights has its own small Gram matrix
 cuda   thread4   a system of 4 columns in each thread, and so on
        chip      a system in each block, in shared memory
        block     a dense system in each block, in global memory
@@ -43,8 +45,11 @@ def with_kernel(stage: Stage, form: Form, machine: Machine) -> Stage:
     form = form.in_double() if stage.in_double else form
     if not stage.recipe.is_direct:
         if form.weights:  # they are multiplied into A
-            form = form._replace(matrices=max(form.matrices, form.weights))
+            form = form._replace(
+                matrices=max(form.matrices, form.weights), weights=0, is_prepared=False
+            )
         stage = stage._replace(search=_search(stage.recipe, form, machine))
+    stage = stage._replace(form=form)
     if stage.in_arrays or machine.backend not in _CHOOSERS:
         return stage
     kernel = stage.recipe.kernel

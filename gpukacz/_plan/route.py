@@ -65,6 +65,7 @@ def plain_sweeps(form: Form, settings: Settings) -> Stage:
         rcond = _RANK_ROUNDINGS * form.n**0.5 * (2.0**-23 if single else 2.0**-52)
     return Stage(
         recipe=COLUMN_SWEEPS if settings.least_squares else _RK if form.bounds else _GK,
+        form=form,
         least_squares=settings.least_squares,
         answer_dtype=form.dtype,
         rtol=rtol,

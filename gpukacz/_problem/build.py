@@ -14,7 +14,7 @@ from . import checked
 from .call import INPUTS, Arrays, Settings
 from .checked import check_last_axis, distinct
 from .problem import Problem
-from .transforms import without_gaps
+from .transforms import with_gaps
 
 _DEFAULT_SEED = Operand(checked.seeds(0), 0, checked.SEED)
 
@@ -108,7 +108,7 @@ def make_problem(given: Arrays, settings: Settings) -> Problem:
         **operands,
     )
     _check_combination(problem, settings)
-    return without_gaps(problem, masks, settings.nan_policy == "omit")
+    return with_gaps(problem, masks, settings.nan_policy == "omit")
 
 
 def _check_combination(problem: Problem, settings: Settings) -> None:

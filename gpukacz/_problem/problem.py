@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
 from .._matrices import Dense, Matrix
+from .._matrices.decomposition import Decomposition
+from .._matrices.kept import Kept
 from .._operand import Items, Operand
 
 
@@ -25,6 +28,8 @@ class Form(NamedTuple):
     dtype: np.dtype[Any]
     is_sparse: bool
     is_prepared: bool
+    omits_nan: bool
+    is_time_first: bool  # in b, the chains are next to each other, not the equations
     constraints: int
     matrices: int
     seeds: int
@@ -90,6 +95,8 @@ class Problem(NamedTuple):
     constraints: int = 0  # so many of A's last rows must hold exactly
     chosen: Array | None = None  # if set, only these chains are solved
     is_prepared: bool = False  # what is kept of A will serve later calls
+    omits_nan: bool = False  # a NaN in b is a gap that `weights` does not show
+    decomposition: Decomposition | None = None  # for the product stage
 
     @property
     def m(self) -> int:
@@ -114,6 +121,7 @@ class Problem(NamedTuple):
         a = self.a
         return Form(
             math.prod(self.shape), a.m, a.n, a.stored, self.dtype, a.is_sparse, self.is_prepared,
+            self.omits_nan, self.b.is_transposed,
             self.constraints, a.values.count, self.seed.count, _count(self.damp),
             _count(self.weights), _count(self.x0), _count(self.lo), _count(self.atols),
             int(self.penalty is not None), _count(self.c),
@@ -121,10 +129,11 @@ class Problem(NamedTuple):
 
     def operands(self) -> dict[str, Operand]:
         """Every input that is read a chunk of chains at a time."""
-        found = {
-            name: v for name, v in zip(self._fields, self, strict=True) if isinstance(v, Operand)
-        }
-        return {"a": self.a.values, **found}
+        found = {"a": self.a.values}
+        for name, value in zip(_OPERANDS, self[3:], strict=False):
+            if value is not None:
+                found[name] = value
+        return found
 
     def take(self, operand: Operand, start: int, stop: int, in_place: bool = False) -> Items:
         chains = range(start, stop) if self.chosen is None else self.chosen[start:stop]
@@ -134,6 +143,23 @@ class Problem(NamedTuple):
         if chosen is None or len(chosen) == self.chains:
             return self
         return self._replace(chosen=chosen if self.chosen is None else self.chosen[chosen])
+
+    def by_matrix(self) -> Iterator[tuple[Problem, Array | None]]:
+        """For each distinct A: this problem with that one shared, and which chains have it."""
+        values = self.a.values
+        if values.is_shared:
+            yield self, None
+            return
+        owners = np.broadcast_to(np.arange(values.count).reshape(values.own), self.shape).ravel()
+        owners = owners if self.chosen is None else owners[self.chosen]
+        order = np.argsort(owners, kind="stable")
+        for chosen in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+            own = values.take(values.own, owners[chosen[:1]]).values[0]
+            kept = (
+                self.a.kept.get(("member", owners[chosen[0]]), Kept) if self.is_prepared else None
+            )
+            a = self.a.with_values(Operand(own, own.ndim, values.dtype), kept)
+            yield self._replace(a=a), chosen
 
     def in_double(self) -> Problem:
         dtype = np.promote_types(self.dtype, np.float64)
@@ -153,3 +179,6 @@ class Problem(NamedTuple):
     def per_chain(self, values: Array, dtype: np.dtype[Any]) -> Operand:
         """An input from an array with one item for each chain of the whole batch."""
         return Operand(values.reshape(self.shape + values.shape[1:]), values.ndim - 1, dtype)
+
+
+_OPERANDS = Problem._fields[3 : Problem._fields.index("penalty")]

@@ -35,11 +35,22 @@ def _constant(value: float, length: int, dtype: np.dtype[Any]) -> Operand:
     return Operand(np.full(length, value, dtype), 1, dtype)
 
 
-def without_gaps(problem: Problem, masks: list[Operand], omits_nan: bool) -> Problem:
-    """Masked equations, and with `omits_nan` those that hold a NaN, get a weight of 0."""
+def with_gaps(problem: Problem, masks: list[Operand], omits_nan: bool) -> Problem:
+    """Masked equations get a weight of 0, and with `omits_nan` so do those with a NaN in A."""
     if omits_nan:
-        in_b = Derived((problem.m,), _BOOL, lambda xp, _, b: b != b, problem.b)
-        masks = [*masks, in_b, _rows_with_nan(problem.a)]
+        problem, masks = problem._replace(omits_nan=True), masks + _rows_with_nan(problem.a)
+    return _without(problem, masks)
+
+
+def without_nan(problem: Problem) -> Problem:
+    """For the stages that do not look for gaps in b themselves."""
+    if not problem.omits_nan:
+        return problem
+    gaps = Derived((problem.m,), _BOOL, lambda xp, _, b: b != b, problem.b)
+    return _without(problem._replace(omits_nan=False), [gaps])
+
+
+def _without(problem: Problem, masks: list[Operand]) -> Problem:
     if not masks:
         return problem
 
@@ -52,11 +63,12 @@ def without_gaps(problem: Problem, masks: list[Operand], omits_nan: bool) -> Pro
     return problem._replace(weights=Derived((problem.m,), problem.dtype, combine, weights, *masks))
 
 
-def _rows_with_nan(a: Matrix) -> Operand:
-    rows = Derived((a.m,), _BOOL, lambda xp, _, v: a.rows_with(v != v), a.values)
+def _rows_with_nan(a: Matrix) -> list[Operand]:
+    rows = Derived((a.m,), _BOOL, lambda xp, _, v: a.row_sums(v != v) > 0, a.values)
     if not rows.is_shared:
-        return rows
-    return Operand(a.kept.get("rows with NaN", lambda: rows.take((), range(1)).values[0]), 1, _BOOL)
+        return [rows]
+    found = a.kept.get("rows with NaN", lambda: rows.take((), range(1)).values[0])
+    return [Operand(found, 1, _BOOL)] * bool(found.any())
 
 
 def _penalty_block(a: Matrix, penalty: Matrix, damp: Operand) -> Block:
@@ -90,7 +102,7 @@ def _joined(parts: list[Operand], dtype: np.dtype[Any]) -> Operand:
 
 def stacked(problem: Problem, wants_real_rows: bool) -> Problem:
     """With the penalty and constraints as rows. Bounds on complex data need `wants_real_rows`."""
-    a, dtype = problem.a, problem.dtype
+    problem, a, dtype = without_nan(problem), problem.a, problem.dtype
     splits = wants_real_rows and problem.lo is not None and dtype.kind == "c"
     if not (splits or problem.penalty or problem.c):
         return problem

@@ -11,6 +11,9 @@ namespace {
 #if KZ_DOUBLE
 #include "direct/orthogonal.h"
 #endif
+#if KZ_DOUBLE && !KZ_COMPLEX
+#include "cpu/products.h"
+#endif
 
 template <class Solver>
 OUTLINE void run_worker(const Params& p, int index, int* paused) {
@@ -31,6 +34,9 @@ Worker KZ_ENTRY(const char* kernel) {
 #if KZ_DOUBLE
   if (!std::strcmp(kernel, "householder")) return run_worker<OrthogonalSolver<InDouble>>;
   if (!std::strcmp(kernel, "extended")) return run_worker<OrthogonalSolver<InExtended>>;
+#endif
+#if KZ_DOUBLE && !KZ_COMPLEX
+  if (!std::strcmp(kernel, "products")) return run_worker<ProductSolver>;
 #endif
   return nullptr;
 }

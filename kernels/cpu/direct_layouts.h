@@ -377,8 +377,8 @@ class ColumnsInLanes : public OneThread<Scalar, kLanes> {
     report_one(p_, chain_, outcome);
   }
 
-  template <class T>
-  INLINE void write(bool ends, T* out, int length, int j, T value) const {
+  template <class T, class V>
+  INLINE void write(bool ends, T* out, int length, int j, V value) const {
     if (ends) out[chain_ * length + j] = value;
   }
 

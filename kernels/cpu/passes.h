@@ -38,9 +38,32 @@ OUTLINE Tally project(const Rows& rows, const Span& span, const Projection& job)
   return run_steps(rows, job.target, span, ProjectionStep<false>{job, job.x});
 }
 
+#ifdef KZ_BLOCKED_MEASURE
+INLINE double measure_gathered(const CsrRows& rows, Piece piece, const Measurement& job) {
+  double squares = 0;
+  for (int i = piece.first; i < piece.first + piece.count; ++i) {
+    const auto row = rows.row(i);
+    decltype(exact_product(Pack{}, Pack{})) packs{};
+    int k = 0;
+    for (; k <= row.length - kLanes; k += kLanes) {
+      __builtin_prefetch(row.values.data + k + 16 * kLanes),
+          __builtin_prefetch(row.columns + k + 16 * kLanes);
+      packs = packs + exact_product(row.values(Full{k}), gather(job.x.data, row.columns + k));
+    }
+    auto sum = k ? fold(packs) : decltype(fold(packs)){};
+    for (; k < row.length; ++k)
+      sum = sum + exact_product(row.values.data[k], job.x(row.columns[k]));
+    squares += enter_residual(job, i, sum);
+  }
+  return squares;
+}
+#endif
+
 OUTLINE double measure(const Rows& rows, Piece piece, const Measurement& job) {
 #ifdef KZ_BLOCKED_MEASURE
-  if (!rows.is_sparse() && rows.scale == 1) return measure_blocked(rows.dense(), piece, job);
+  if (rows.scale == 1)
+    return rows.is_sparse() ? measure_gathered(rows.csr(), piece, job)
+                            : measure_blocked(rows.dense(), piece, job);
 #endif
   return measure_rows(rows, piece.count, [&](int k) { return piece.first + k; }, job);
 }

@@ -23,6 +23,7 @@ typedef KZ_REAL Pack __attribute__((vector_size(kPackBytes)));
 template <class P>
 constexpr int kLanesOf = sizeof(P) / sizeof(P{}[0]);
 constexpr int kLanes = kLanesOf<Pack>;
+typedef int Indices __attribute__((vector_size(kLanes * sizeof(int))));
 
 template <class P, class R>
 INLINE P load_pack(const R* from) {
@@ -84,6 +85,22 @@ INLINE Pack load_first(const KZ_REAL* from, int count) {
   return pack;
 #endif
 }
+
+#ifdef __AVX2__
+// Lane l gets from[index[l]].
+INLINE Pack gather(const KZ_REAL* from, const int* index) {
+  const auto places = load_pack<Indices>(index);
+#if defined(__AVX512F__) && KZ_DOUBLE
+  return _mm512_i32gather_pd(__m256i(places), from, 8);
+#elif defined(__AVX512F__)
+  return _mm512_i32gather_ps(__m512i(places), from, 4);
+#elif KZ_DOUBLE
+  return _mm256_i32gather_pd(from, __m128i(places), 8);
+#else
+  return _mm256_i32gather_ps(from, __m256i(places), 4);
+#endif
+}
+#endif
 
 INLINE Pack root(Pack v) {
 #if defined(__AVX512F__)

@@ -31,8 +31,8 @@ struct ScalarSpans : SingleEntries {
   INLINE Real scalar(const Operand& operand) const {
     return operand.data ? Real(*item<double>(operand, chain_)) : 0;
   }
-  template <class T>
-  INLINE void write(bool ends, T* out, int length, int j, T value) const {
+  template <class T, class V>
+  INLINE void write(bool ends, T* out, int length, int j, V value) const {
     if (ends && !is_spare_) out[chain_ * length + j] = value;
   }
 

@@ -135,6 +135,9 @@ class Tall : public Refinement<L, Factor, false> {
     const Magnitude spare_rows = rows_used - Real(int(side));
     const Magnitude s =
         spare_rows > 0 ? r_norm / root(spare_rows) : Magnitude{} + Real(not_a_number());
+    L::each_index(1, [&](int) {
+      layout.write(ends, p.sigma, 1, 0, s), layout.write(ends, p.dof, 1, 0, spare_rows);
+    });
     L::each_index(side, [&](int j) {
       layout.write(ends, static_cast<Real*>(p.standard_errors), side, j,
                    s * root(real_part(factor.inverse(j, j))));

@@ -24,8 +24,8 @@ INLINE void work_directly(const Params& p, Solver& solver, const Arena& arena, b
       }
       unconverged += end - first;
     }
-    ROLLED for (i64 chain = first; chain < end && !p.stop; chain += Solver::systems()) {
-      unconverged += solver.solve(chain, int(smaller<i64>(Solver::systems(), end - chain)));
+    ROLLED for (i64 chain = first; chain < end && !p.stop; chain += solver.systems()) {
+      unconverged += solver.solve(chain, int(smaller<i64>(solver.systems(), end - chain)));
     }
     finished += end - first;
   } while (!spent(finished * p.row_work));

@@ -19,8 +19,9 @@ struct Measurement {
 // Each row's sum of |a|^2, and the running sum of those, which weighted sampling searches.
 struct Weighing {
   double *squared_norms, *cumulative;
-  Vector<Real> scales{};  // if set, multiplies each column's |a|^2
-  double penalty = 0;     // is added to each term of the running sum
+  Vector<Real> scales{};          // if set, multiplies each column's |a|^2
+  double penalty = 0;             // is added to each term of the running sum
+  const double* known = nullptr;  // if set, the squared norms
 };
 
 // For k below count, takes row i = place(k), and calls finish(i, the row's sum of term(at, a)) in
@@ -56,12 +57,16 @@ INLINE double measure_rows(const Rows& rows, int count, Place place, const Measu
 
 // Returns the running sum at the piece's end, given the one at its start.
 OUTLINE double weigh(const Rows& rows, Piece piece, const Weighing& job, double before) {
-  sum_over_rows(
-      rows, piece.count, [&](int k) { return piece.first + k; },
-      [&](auto at, auto a) {
-        return job.scales.data ? rounded(exact_product(job.scales(at), abs2(a))) : wide_abs2(a);
-      },
-      [&](int i, double w) { return job.squared_norms[i] = w, 0; });
+  if (job.known && rows.scale == 1)
+    for_indices(piece.count,
+                [&](int k) { job.squared_norms[piece.first + k] = job.known[piece.first + k]; });
+  else
+    sum_over_rows(
+        rows, piece.count, [&](int k) { return piece.first + k; },
+        [&](auto at, auto a) {
+          return job.scales.data ? rounded(exact_product(job.scales(at), abs2(a))) : wide_abs2(a);
+        },
+        [&](int i, double w) { return job.squared_norms[i] = w, 0; });
   if (Team::rank() == 0) {
     for (int i = piece.first; i < piece.first + piece.count; ++i)
       job.cumulative[i] = before += job.squared_norms[i] + job.penalty;

@@ -142,7 +142,10 @@ struct System {
       if (b_peak != 0 || fixed_length()) load_scaled(x(), p.x0);
     }
     clip(x());
-    return p.x0.data || bounded() ? Start::kFromGuess : Start::kFromZero;
+    const bool moved =
+        p.x0.data ||
+        (bounded() && Team::sum(n(), [&](auto at) { return peak(x()(at)); }).value > 0);
+    return moved ? Start::kFromGuess : Start::kFromZero;
   }
 
   OUTLINE bool matrix_is_finite() const { return is_finite(matrix_peak(m())); }
@@ -231,6 +234,7 @@ struct System {
     return *reinterpret_cast<const Extents*>(item<double>(p.extents, state().chain));
   }
   INLINE double matrix_peak(int row_count) const {
+    if (p.a_peak) return *p.a_peak;
     if (p.extents.data) return extents().a_peak;
     return largest_entry({p.a, state().a, state().row_stride, m(), n(), 1}, row_count);
   }

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..._checks import fits_in_memory
+from ..._methods import PRODUCTS
 from ..._monitor import Monitor
 from ..._outputs import Outputs, bytes_per_chain
-from ..._problem.problem import Form, Problem
+from ..._problem.problem import Problem
 from ..._stage import Stage
 from .direct.gram import solve_by_gram
 from .direct.inputs import Chunk
 from .direct.orthogonal import OrthogonalSolver
+from .direct.products import solve_by_products
 from .sweeps import sweep
 
 CHUNK_BYTES = 128 << 20
 DIRECT_CHUNK_BYTES = 32 << 20  # its many temporaries are faster in cache
 
 
-def _state_entries(form: Form, stage: Stage) -> int:
+def _state_entries(stage: Stage) -> int:
     """About what one chain's state and temporaries hold."""
+    form = stage.form
     m, n, has_own_factor = form.m, form.n, not form.shares_gram or form.damps > 1
     if not stage.recipe.is_direct:
         return (2 * stage.search.depth + 16) * stage.search.length + 8 * m
@@ -39,15 +43,17 @@ def _solve_chunk(
     if not stage.recipe.is_direct:
         return sweep(xp, problem, stage, monitor, start, stop)
     if monitor.stop:
-        return Outputs.handed_on(problem, stage, stop - start, xp)
+        return Outputs.handed_on(stage, stop - start, xp)
     chunk = Chunk(xp, problem, stage, monitor, start, stop)
     found = solve_by_gram(chunk) if stage.recipe.name == "gram" else OrthogonalSolver(chunk).solve()
     return found.outputs(chunk)
 
 
-def run(xp: Any, problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> None:
-    form = problem.form
-    per_chain = _state_entries(form, stage) * form.dtype.itemsize + bytes_per_chain(form, stage)
+def _solve_in_chunks(
+    xp: Any, problem: Problem, stage: Stage, monitor: Monitor
+) -> Iterator[tuple[int, Outputs]]:
+    form = stage.form
+    per_chain = _state_entries(stage) * form.dtype.itemsize + bytes_per_chain(stage)
     fits_in_memory("one chain's state", per_chain, "use a method with a smaller depth")
     room = DIRECT_CHUNK_BYTES if stage.recipe.is_direct else CHUNK_BYTES
     if form.shares_matrix:  # every chunk factors it again, which must not dominate
@@ -55,11 +61,21 @@ def run(xp: Any, problem: Problem, stage: Stage, outputs: Outputs, monitor: Moni
     inputs = sum(v.item_bytes for v in problem.operands().values() if not v.is_shared)
     size = max(1, room // (per_chain + inputs * (1 + (problem.chosen is not None))))
     for start in range(0, problem.chains, size):
+        yield (
+            start,
+            _solve_chunk(xp, problem, stage, monitor, start, min(problem.chains, start + size)),
+        )
+
+
+def run(xp: Any, problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> None:
+    solve = solve_by_products if stage.recipe is PRODUCTS else _solve_in_chunks
+    parts = solve(xp, problem, stage, monitor)
+    while True:
         # Overflow in one chain is that chain's status, not a warning.
         with np.errstate(all="ignore"):
-            part = _solve_chunk(
-                xp, problem, stage, monitor, start, min(problem.chains, start + size)
-            )
+            start, part = next(parts, (0, None))
+        if part is None:
+            return
         outputs.put(start, part)
         status = part.arrays["status"]
         totals = len(status), int(part.arrays["steps"].sum()), int((status != 0).sum())

@@ -11,8 +11,8 @@ from ..._problem.call import Arrays
 from ..._problem.problem import Problem
 
 
-def moved(xp: Any, values: Array, dtype: np.dtype[Any]) -> Array:
-    values = converted(values, dtype)
+def moved(xp: Any, values: Array, dtype: np.dtype[Any], order: str = "C") -> Array:
+    values = converted(values, dtype, order)
     return values.get() if xp is np and on_device(values) else xp.asarray(values)
 
 

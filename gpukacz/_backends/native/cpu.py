@@ -9,22 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, on_device
+from ..._arrays import Array, on_device, to_numpy
 from ..._checks import default_threads, fits_in_memory, memory_limit
 from ..._errors import BackendUnavailableError
+from ..._methods import PRODUCTS
 from ..._monitor import Monitor
-from ..._operand import Operand, is_readable, readable
+from ..._operand import Derived, Items, Operand, is_readable, readable
 from ..._outputs import Outputs
-from ..._problem.problem import Form, Problem
+from ..._problem.problem import Problem
 from ..._stage import Machine, Stage
 from .launches import MAX_CHUNK_CHAINS, Stager, launch_until_done
 from .layout import Layout, Needs, sweeps_layout
-from .params import QUEUE, Params, dry_run, settled_fields
+from .params import QUEUE, SERIES_TYPES, Params, dry_run, settled_fields
 
 COPY_BYTES = 4 << 20  # of converted input at a time, for each worker
 FIRST_BUDGET = 1 << 27
 # As in kernels/cpu/paths.h.
 PATHS = ("blocked", "targets in lanes")
+_UNCONVERGED = QUEUE.index("unconverged")
+_DOUBLE = np.dtype(np.float64)
 _WORK_FOR_A_THREAD = 1 << 14  # less than this is done before a thread has started
 _PACK_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 
@@ -69,26 +72,31 @@ def _launch(kernel: Any, params: Params, workers: int, queue: Array) -> list[int
     return queue.tolist()
 
 
-def _kernel_of(form: Form, stage: Stage) -> Any:
+def _kernel_of(stage: Stage) -> Any:
     is_direct = stage.recipe.is_direct
     name = stage.kernel + "_in_lanes" * (is_direct and stage.layout == "lanes")
-    return _kernel(instruction_set(), form.dtype, "direct" if is_direct else "sweeps", name)
+    return _kernel(
+        instruction_set(),
+        _DOUBLE if stage.recipe is PRODUCTS else stage.form.dtype,
+        "direct" if is_direct else "sweeps",
+        name,
+    )
 
 
-def needs(form: Form, stage: Stage) -> Needs:
+def needs(stage: Stage) -> Needs:
     def launch(params: Params) -> list[int]:
-        return _launch(_kernel_of(form, stage), params, 1, np.zeros(len(QUEUE), np.uint64))
+        return _launch(_kernel_of(stage), params, 1, np.zeros(len(QUEUE), np.uint64))
 
-    return dry_run(form, stage, _extension().address, launch)
+    return dry_run(stage, _extension().address, launch)
 
 
 @functools.lru_cache(64)
-def _settled(_: Any, form: Form, stage: Stage) -> tuple[Layout, dict[str, Any]]:
+def _settled(_: Any, stage: Stage) -> tuple[Layout, bytes]:
     """The first argument is the kernel, which differs between instruction sets."""
-    own = needs(form, stage)
+    own = needs(stage)
     is_direct = stage.recipe.is_direct
-    layout = Layout(own.bytes, slots=stage.slots) if is_direct else sweeps_layout(form, stage, own)
-    return layout, settled_fields(form, stage, layout)
+    layout = Layout(own.bytes, slots=stage.slots) if is_direct else sweeps_layout(stage, own)
+    return layout, settled_fields(stage, layout)
 
 
 def _count_workers(problem: Problem, stage: Stage, layout: Layout) -> int:
@@ -119,30 +127,72 @@ def _move(values: Array, dtype: np.dtype[Any]) -> Array:
     return readable(values if isinstance(values, np.ndarray) else values.get(), dtype)
 
 
+def _is_series(values: Array) -> bool:
+    """Whether kernels/cpu/series.h reads the array in place."""
+    return isinstance(values, np.ndarray) and values.dtype in SERIES_TYPES and values.flags.aligned
+
+
+def _series_stager(problem: Problem, stage: Stage) -> Stager:
+    """For products, which read no A. They take b and the weights as they are."""
+
+    def move(values: Array, dtype: np.dtype[Any]) -> Array:
+        return values if values.ndim == 2 and _is_series(values) else _move(values, dtype)
+
+    stager = Stager(problem, stage, "cpu", move, lambda v: not _is_series(v.flat))
+    stager.matrices.clear()
+    for name in stager.operands.keys() & {"a", "c"}:
+        del stager.operands[name]
+    if problem.d:
+        stager.operands["d"] = Derived(
+            problem.d.core,
+            _DOUBLE,
+            lambda xp, t, d: np.ascontiguousarray(to_numpy(d), t),
+            problem.d,
+        )
+    return stager
+
+
 def run(problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> None:
-    form, is_direct, total = problem.form, stage.recipe.is_direct, problem.chains
-    layout, settled = _settled(kernel := _kernel_of(form, stage), form, stage)
+    form, is_direct, total = stage.form, stage.recipe.is_direct, problem.chains
+    layout, settled = _settled(kernel := _kernel_of(stage), stage)
     fits_in_memory("one chain's state", layout.worker_bytes, "use a method with a smaller depth")
     workers, address = _count_workers(problem, stage, layout), _extension().address
     workspace = _allocate(workers * layout.worker_bytes + 128)
-    stager = Stager(problem, form, stage, "cpu", _move, _is_copied)
+    if known := problem.decomposition:
+        stager = _series_stager(problem, stage)
+    else:
+        stager = Stager(problem, stage, "cpu", _move, _is_copied)
     size = _chunk_chains(stager, layout, workers) if total > 1 else 1
     in_place = size >= total and isinstance(outputs.arrays["x"], np.ndarray)
 
     for start in range(0, total, size):
         chains = min(size, total - start)
-        part = outputs if in_place else Outputs.empty(problem, stage, chains, np)
+        part = outputs if in_place else Outputs.empty(stage, chains, np)
         params = Params(settled, address)
-        params.bind(stager.stage(start, start + chains), part)
-        params.fields["workspace"] = (address(workspace) + 127) & -128
+        params.bind(inputs := stager.stage(start, start + chains), part)
+        if known:
+            params.bind_products(known, inputs)
         # Chains are claimed in runs, so that a thread can prefetch the next one's matrix.
         grain = min(chains // (16 * workers), (1 << 21) // (form.stored + 256))
         if is_direct:
-            grain = min(grain, (1 << 23) // settled["row_work"])
-        params.fields["grain"] = max(1, grain // layout.slots) * layout.slots
+            grain = min(grain, (1 << 23) // params["row_work"])
+        grain = max(1, grain // layout.slots) * layout.slots
+        params.set(grain=grain, workspace=(address(workspace) + 127) & -128)
         _run_chunk(kernel, params, workers, monitor)
         if not in_place:
             outputs.put(start, part)
+
+
+def run_single(a: Array, b: Array, stage: Stage, outputs: Outputs) -> bool:
+    """One small system that can be read in place, in one launch. Returns whether it converged."""
+    layout, settled = _settled(kernel := _kernel_of(stage), stage)
+    params, workspace = (
+        Params(settled, address := _extension().address),
+        _allocate(layout.worker_bytes + 128),
+    )
+    params.bind({"a": Items(a[None]), "b": Items(b[None])}, outputs)
+    params.set(grain=1, workspace=(address(workspace) + 127) & -128)
+    return not _launch(kernel, params, 1, np.zeros(len(QUEUE), np.uint64))[_UNCONVERGED]
 
 
 def _run_chunk(kernel: Any, params: Params, workers: int, monitor: Monitor) -> list[int]:

@@ -16,7 +16,7 @@ from ..._numbers import norm, peak, wide
 from ..._operand import Items, Operand, readable
 from ..._outputs import Outputs, bytes_per_chain
 from ..._plan.kernels import PLAIN_SHARED, WARP, WORKSPACE_BYTES
-from ..._problem.problem import Form, Problem
+from ..._problem.problem import Problem
 from ..._stage import Machine, Stage
 from . import cuda_plan
 from .cuda_source import OPTIONS, Variant, source
@@ -78,13 +78,13 @@ def machine() -> Machine:
 
 
 @functools.lru_cache(64)
-def _needs(cupy: Any, kernel: Any, form: Form, stage: Stage) -> Needs:
+def _needs(cupy: Any, kernel: Any, stage: Stage) -> Needs:
     def launch(params: Params) -> list[int]:
         params.point("queue", queue := cupy.zeros(len(QUEUE), np.uint64))
         kernel((1,), (WARP,), _arguments(params), shared_mem=0)
         return queue.get().tolist()
 
-    return dry_run(form, stage, _address, launch)
+    return dry_run(stage, _address, launch)
 
 
 def _is_copied(operand: Operand) -> bool:
@@ -94,7 +94,8 @@ def _is_copied(operand: Operand) -> bool:
 
 class _Launcher:
     def __init__(self, problem: Problem, stage: Stage) -> None:
-        self.problem, self.form, self.stage, self.cupy = problem, problem.form, stage, import_cupy()
+        self.problem, self.form, self.stage = problem, stage.form, stage
+        self.cupy = import_cupy()
         gpu = self.cupy.cuda.Device()
         self.copy_stream = _copy_stream(self.cupy, gpu.id)
         self.kernel, self.plan = self._planned(gpu.attributes)
@@ -102,8 +103,8 @@ class _Launcher:
         free = gpu.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
         affordable = min(free // 2, WORKSPACE_BYTES) // self.layout.worker_bytes
         self.blocks = max(1, min(self.plan.blocks, self._blocks_for(problem.chains), affordable))
-        self.stager = Stager(problem, self.form, stage, ("cuda", gpu.id), self._move, _is_copied)
-        staged = self.stager.bytes_per_chain() + bytes_per_chain(self.form, stage)
+        self.stager = Stager(problem, stage, ("cuda", gpu.id), self._move, _is_copied)
+        staged = self.stager.bytes_per_chain() + bytes_per_chain(stage)
         self.chunk = max(1, min(MAX_CHUNK_CHAINS, min(UPLOAD_BYTES, free // 8) // staged))
         self.done = 0
 
@@ -114,13 +115,11 @@ class _Launcher:
         cupy, form, stage = self.cupy, self.form, self.stage
         kernel = _kernel(cupy, variant := Variant(stage.kernel, form.dtype.name, stage.layout))
         # What a kernel needs does not depend on how many chains it gets.
-        asked = form._replace(chains=0, matrices=min(form.matrices, 2)), stage
-        needs = Needs() if variant.thread_columns else _needs(cupy, kernel, *asked)
+        asked = stage._replace(form=form._replace(chains=0, matrices=min(form.matrices, 2)))
+        needs = Needs() if variant.thread_columns else _needs(cupy, kernel, asked)
         if not stage.recipe.is_direct:
-            layout = sweeps_layout(form, stage, needs)
-            return kernel, cuda_plan.plan_sweeps(
-                form, stage, layout, variant, device, kernel.num_regs
-            )
+            layout = sweeps_layout(stage, needs)
+            return kernel, cuda_plan.plan_sweeps(stage, layout, variant, device, kernel.num_regs)
         if needs.bytes + cuda_plan.STATIC_SHARED > PLAIN_SHARED:
             kernel = _kernel(cupy, variant := variant._replace(form="block"))
         return kernel, cuda_plan.plan_direct(form, variant, needs.bytes, device, kernel.num_regs)
@@ -139,7 +138,7 @@ class _Launcher:
 
     def run(self, outputs: Outputs, monitor: Monitor) -> None:
         """Solves the chains from `done` on."""
-        total, settled = self.problem.chains, settled_fields(self.form, self.stage, self.layout)
+        total, settled = self.problem.chains, settled_fields(self.stage, self.layout)
         workspace = self.cupy.empty(self.blocks * self.layout.worker_bytes, np.uint8)
         staged: dict[int, dict[str, Items]] = {}
 
@@ -151,11 +150,7 @@ class _Launcher:
             start, stop = self.done, min(total, self.done + self.chunk)
             stage(start)
             in_place = stop - start == total and on_device(outputs.arrays["x"])
-            part = (
-                outputs
-                if in_place
-                else Outputs.empty(self.problem, self.stage, stop - start, self.cupy)
-            )
+            part = outputs if in_place else Outputs.empty(self.stage, stop - start, self.cupy)
             params = Params(settled, _address)
             params.bind(self._with_extents(staged.pop(start), stop - start), part)
             params.point("workspace", workspace)
@@ -177,8 +172,8 @@ class _Launcher:
         queue, plan = self.cupy.zeros(len(QUEUE), np.uint64), self.plan
         params.point("queue", queue)
         near_bytes = SCALAR_BYTES if plan.layout.slots > 1 else plan.shared_bytes
-        params.fields.update(grain=plan.grain, near_bytes=near_bytes)
-        grid = (min(self.blocks, self._blocks_for(params.fields["chains"])),)
+        params.set(grain=plan.grain, near_bytes=near_bytes)
+        grid = (min(self.blocks, self._blocks_for(params["chains"])),)
 
         def launch() -> list[int]:
             self.kernel(

@@ -68,8 +68,9 @@ def plan_direct(form: Form, variant: Variant, size: int, device: Device, registe
 
 
 def plan_sweeps(
-    form: Form, stage: Stage, layout: Layout, variant: Variant, device: Device, registers: int
+    stage: Stage, layout: Layout, variant: Variant, device: Device, registers: int
 ) -> Plan:
+    form = stage.form
     if variant.form == "group":
         slots, layout = stage.slots, layout.followed_by(form.n * SECTOR_BYTES)
         shared = slots * SCALAR_BYTES

@@ -13,7 +13,7 @@ from ..._arrays import Array
 from ..._matrices import Matrix
 from ..._monitor import Monitor
 from ..._operand import Items, Operand
-from ..._problem.problem import Form, Problem
+from ..._problem.problem import Problem
 from ..._stage import Stage
 from .layout import needs_adjoint
 from .params import Params
@@ -32,7 +32,6 @@ class Stager:
     def __init__(
         self,
         problem: Problem,
-        form: Form,
         stage: Stage,
         place: Hashable,
         move: Callable[[Array, np.dtype[Any]], Array],
@@ -40,12 +39,17 @@ class Stager:
     ) -> None:
         self.problem, self.place, self.move, self.copied = problem, place, move, copied
         self.operands, self.matrices = problem.operands(), {"a": problem.a}
-        if needs_adjoint(form, stage):
+        if needs_adjoint(stage):
             self.matrices["adjoint"] = problem.a.adjoint()
             self.operands["adjoint"] = problem.a.adjoint().values
         if stage.recipe.is_direct:
             del self.operands["seed"]
         self.shared: dict[str, Items] = {}
+        if problem.is_prepared and problem.a.values.is_shared and not stage.recipe.is_direct:
+            sizes = problem.a.kept.get(
+                ("sizes", place), lambda: [move(v, v.dtype) for v in problem.a.sizes()]
+            )
+            self.shared = {"a_peak": Items(sizes[0]), "row_norms": Items(sizes[1])}
 
     def bytes_per_chain(self) -> int:
         """What staging allocates."""
@@ -68,6 +72,9 @@ class Stager:
         for name, operand in self.operands.items():
             if name in inputs:
                 continue
+            if operand.is_shared and not self.copied(operand) and self.place == "cpu":
+                inputs[name] = Items(operand.flat)
+                continue
             in_place = problem.chosen is not None and not self.copied(operand)
             if name in self.matrices and (operand.is_shared or (keeps and operand.count == stop)):
                 values, index = self.matrices[name].moved(self.place, move), None
@@ -88,18 +95,17 @@ def launch_until_done(
     The budget of work adapts so that a launch takes about LAUNCH_SECONDS. With a callback it
     starts small, so that even a short solve can be watched and stopped.
     """
-    fields = params.fields
     if monitor.callback is not None:
         budget = min(budget, 1 << 12)
     while True:
-        fields["budget"], fields["stop"] = budget, monitor.stop
+        params.set(budget=budget, stop=monitor.stop)
         started = time.perf_counter()
         _, finished, steps, unconverged, *_ = launch()
         seconds = time.perf_counter() - started
         monitor.launched(finished, steps, unconverged)
-        if finished == fields["chains"]:
+        if finished == params["chains"]:
             return monitor.chunk_done(finished, steps, unconverged)
-        fields["resume"] = 1
+        params.set(resume=1)
         budget = next_budget(budget, seconds)
 
 

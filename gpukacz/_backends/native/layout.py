@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..._headers import constant
-from ..._problem.problem import Form
 from ..._stage import Stage, padded
 
 SETUP_BYTES, SCALAR_BYTES = int(constant("kSetupBytes")), int(constant("kScalarBytes"))
@@ -36,8 +35,9 @@ def adjoint_stride(m: int) -> int:
     return padded(m) + 16
 
 
-def needs_adjoint(form: Form, stage: Stage) -> bool:
+def needs_adjoint(stage: Stage) -> bool:
     """Whether column sweeps are handed Aᴴ. Otherwise each worker transposes its own, in cache."""
+    form = stage.form
     if not stage.recipe.sweeps_columns:
         return False
     is_kept = form.is_prepared and form.shares_matrix
@@ -55,12 +55,12 @@ class Needs(NamedTuple):
     traits: int = 0
 
 
-def sweeps_layout(form: Form, stage: Stage, needs: Needs) -> Layout:
-    traits, search = stage.recipe.traits, stage.search
+def sweeps_layout(stage: Stage, needs: Needs) -> Layout:
+    form, traits, search = stage.form, stage.recipe.traits, stage.search
     size, m, n, damped = form.dtype.itemsize, padded(form.m), padded(form.n), bool(form.damps)
     if stage.recipe.sweeps_columns:
         weights, column_length, row_length = n, n, search.length
-        has_copy, copied = not needs_adjoint(form, stage), form.n * adjoint_stride(form.m)
+        has_copy, copied = not needs_adjoint(stage), form.n * adjoint_stride(form.m)
     else:
         weights, column_length, row_length = m, n + damped * m, m
         has_copy, copied = stage.layout == "aligned", form.m * n

@@ -17,7 +17,7 @@ struct Rk : Method {
 
   static INLINE Weighing weighing(const System& system) {
     Weighing job = system.weighing();
-    job.penalty = wide_abs2(Real(system.state().damp));
+    job.penalty = wide_abs2(Real(system.state().damp)), job.known = system.p.row_norms;
     return job;
   }
 

@@ -8,7 +8,7 @@ from ...._result import Status
 from ...._stage import HANDED_ON
 from .certificate import square_in_range
 from .inputs import Chunk
-from .outcome import Outcome, meets_tolerance, spare_rows_factor
+from .outcome import Outcome, Uncertainty, deviation, meets_tolerance
 from .refinement import Tall, Wide
 
 LAST_ROUND = int(constant("kLastRound"))
@@ -52,5 +52,6 @@ def solve_by_gram(p: Chunk) -> Outcome:
         pending = pending & ~ends
     if not stage.uncertainty:
         return found
-    spread = found.residual * b_norm * spare_rows_factor(p, p.n) + xp.zeros((p.n, 1))
-    return found._replace(uncertainty=(adjoint(s.inverse) @ s.inverse, spread))
+    sigma, dof = deviation(p, found.residual * b_norm, p.n)
+    inverse, spread = adjoint(s.inverse) @ s.inverse, sigma + xp.zeros((p.n, 1))
+    return found._replace(uncertainty=Uncertainty(sigma, dof, inverse, spread))

@@ -16,6 +16,7 @@ from ...._matrices import Matrix
 from ...._monitor import Monitor
 from ...._numbers import normaliser, wide
 from ...._problem.problem import Problem
+from ...._problem.transforms import without_nan
 from ...._stage import Stage
 from ..inputs import load_inputs
 
@@ -98,7 +99,9 @@ class Chunk:
 
 def in_chunks(xp: Any, problem: Problem, stage: Stage, f: Callable[[Chunk, slice], Array]) -> Array:
     """Joins f(chunk, its chains) over the batch, from (N, length, K) to (chains, length)."""
-    problem = problem._replace(x0=None, damp=None, lo=None, hi=None, c=None, d=None, atols=None)
+    problem = without_nan(problem)._replace(
+        x0=None, damp=None, lo=None, hi=None, c=None, d=None, atols=None
+    )
     shares, parts = problem.form.shares_gram, []
     size = max(1, BLOCK_ENTRIES // max(1, problem.m + problem.n + (not shares) * problem.a.stored))
     size = max(size, shares * problem.n)

@@ -25,7 +25,7 @@ from .columns import ScaledColumns
 from .extended import rounded
 from .factorisation import Factorisation
 from .inputs import Chunk
-from .outcome import Outcome, meets_tolerance, spare_rows_factor
+from .outcome import Outcome, Uncertainty, deviation, meets_tolerance
 
 ALLOWED_ERROR, AGREEMENT = by_precision("kAllowedError"), constant("kAgreement")
 BACKWARD_ERROR, STRIP_ROWS = constant("kBackwardError"), constant("kStripRows")
@@ -169,8 +169,15 @@ class OrthogonalSolver:
         factor, finite = found.factor, self.finite
         uncertainty = None
         if stage.uncertainty:
-            s = xp.where(found.meets_a_bound, np.nan, residual * spare_rows_factor(p, factor.rank))
-            uncertainty = factor.inverse_gram(), self.to_caller(s * self.a.units)
+            # That of the exact minimiser, which rounding x to single precision would spoil.
+            exact = (
+                self.measure(self.within_bounds(self.to_caller(found.x)))[0]
+                if stage.single
+                else residual
+            )
+            sigma, dof = deviation(p, exact, factor.rank)
+            spread = self.to_caller(xp.where(found.meets_a_bound, np.nan, sigma) * self.a.units)
+            uncertainty = Uncertainty(sigma / self.scale, dof, factor.inverse_gram(), spread)
         residual = xp.fmin(residual / xp.where(b_norm > 0, b_norm, self.scale), HUGE)
         singular = factor.rank < min(self.a.height, p.n)
         return Outcome(

@@ -29,10 +29,17 @@ def meets_tolerance(
     return fits | (optimality * NORM_MARGIN <= (stage.rtol - 2 * stage.answer_eps) * objective)
 
 
-def spare_rows_factor(p: Chunk, rank: Array) -> Array:
-    """From the residual's norm to s, the deviation of a row of unit weight."""
-    spare = p.rows_used - rank + p.xp.zeros((1, 1, 1))
-    return p.xp.where(spare > 0, spare**-0.5, np.nan)
+class Uncertainty(NamedTuple):
+    sigma: Array  # the deviation of a row of unit weight
+    dof: Array
+    inverse: Array  # of the Gram matrix, (N, n, n)
+    spread: Array  # the scale of that one's sides, (N, n, K)
+
+
+def deviation(p: Chunk, residual: Array, rank: Array) -> tuple[Array, Array]:
+    """From the residual's norm to sigma; and the degrees of freedom."""
+    dof = p.rows_used - rank + p.xp.zeros((1, 1, 1))
+    return residual * p.xp.where(dof > 0, dof**-0.5, np.nan), dof
 
 
 class Outcome(NamedTuple):
@@ -44,11 +51,10 @@ class Outcome(NamedTuple):
     sweeps: Array
     rank: Array
     condition: Array
-    # For error bars: the inverse Gram matrix (N, n, n), and the scale of its sides (N, n, K).
-    uncertainty: tuple[Array, Array] | None = None
+    uncertainty: Uncertainty | None = None
 
     def outputs(self, p: Chunk) -> Outputs:
-        out = Outputs.empty(p.problem, p.stage, p.chains, p.xp)
+        out = Outputs.empty(p.stage, p.chains, p.xp)
         for name, values in zip(self._fields[:-1], self, strict=False):
             values = p.by_chain(values)
             if name == "x":
@@ -59,7 +65,9 @@ class Outcome(NamedTuple):
         for name, unknown in {"residual": HUGE, "rank": -1, "condition": np.nan}.items():
             out.arrays[name][handed_on] = unknown
         if self.uncertainty is not None:
-            inverse, spread = self.uncertainty
+            sigma, dof, inverse, spread = self.uncertainty
+            out.arrays["sigma"][...] = p.by_chain(p.xp.where(self.status == 0, sigma, np.nan))[:, 0]
+            out.arrays["dof"][...] = p.by_chain(p.xp.where(self.status == 0, dof, -1))[:, 0]
             spread = p.by_chain(p.xp.where(self.status == 0, spread, np.nan))
             diagonal = inverse[:, p.xp.arange(p.n), p.xp.arange(p.n)].real
             out.arrays["stderr"][...] = spread * diagonal**0.5

@@ -5,12 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from ...._arrays import Array
-from ...._numbers import abs2, adjoint, length, normaliser, peak, precise_product, two_sum, wide
+from ...._numbers import (
+    SPLITTING_GAIN,
+    abs2,
+    adjoint,
+    length,
+    normaliser,
+    peak,
+    precise_product,
+    two_sum,
+    wide,
+)
 from .certificate import Conditioning, error_limit, knows_next_residual, square_in_range
 from .cholesky import inverse_factor
 from .inputs import Chunk
-
-_SPLITTING_GAIN = 2.0**-16  # the least by which `precise_product` is better than double
 
 
 class Refinement:
@@ -25,7 +33,7 @@ class Refinement:
         xp, info = p.xp, np.finfo(p.values.dtype)
         self.p, self.xp, self.source = p, xp, p.source(adjoint=not self.is_tall)
         self.eps, self.single = float(info.eps), info.bits == 32
-        self.sum_rounding = self.eps * _SPLITTING_GAIN
+        self.sum_rounding = self.eps * SPLITTING_GAIN
         identity = xp.eye(self.source.side, dtype=info.dtype)
         gram = (p.damp**2).astype(info.dtype) * identity
         for some, block in self.source.blocks():

@@ -44,7 +44,7 @@ class Chains(PerChain):
         self.xp, self.stage, self.monitor = xp, stage, monitor
         self.m, self.n, self.dtype = problem.m, problem.n, problem.dtype
         self.real, self.eps = np.finfo(self.dtype).dtype, stage.answer_eps
-        self.out, self.totals = Outputs.handed_on(problem, stage, stop - start, xp), Totals()
+        self.out, self.totals = Outputs.handed_on(stage, stop - start, xp), Totals()
         self.id: Array = xp.arange(stop - start)
         given, self.item = load_inputs(xp, problem, start, stop)
         self.seed, self.bounded, self.damped = given.seed, bool(problem.lo), bool(problem.damp)
