@@ -5,7 +5,7 @@ from types import ModuleType as _ModuleType
 
 from . import problems
 from ._api import lstsq, solve
-from ._errors import BackendUnavailableError, ConvergenceError, ConvergenceWarning
+from ._errors import BackendUnavailableError, ConvergenceError, ConvergenceWarning, RankWarning
 from ._matrices import BatchedCSR
 from ._matrices.prepared import Prepared, prepare
 from ._methods import APK, ARK, GK, RK, SAG, SAGRK, AdaGrad, Bregman, Greedy, Quantile
@@ -34,6 +34,7 @@ __all__ = [
     "Prepared",
     "Progress",
     "Quantile",
+    "RankWarning",
     "Result",
     "Status",
     "lstsq",

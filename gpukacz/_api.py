@@ -37,6 +37,7 @@ def solve(
     on_failure: str = "warn",
     rcond: float | None = None,
     damp: Any = 0.0,
+    undetermined: str | None = None,
 ) -> Result:
     """Solve the consistent systems Ax = b. For noisy data use `lstsq`.
 
@@ -67,6 +68,8 @@ def solve(
             The default is 4 √n roundings of the data's type.
         damp: a scalar or (...). "rk" and "gk" then sweep [A, damp I] [x; v] = b from 0, and
             converge on its residual, to the minimiser of ‖Ax − b‖² + damp² ‖x‖².
+        undetermined: for the unknowns that the data does not determine. "least-norm" gives them
+            the values nearest to x0, as the default does after a `RankWarning`. "nan" gives NaN.
     """
     lo, hi = split_bounds(bounds)
     atol, atols = (atol, None) if _is_number(atol) else (0.0, atol)
@@ -75,6 +78,7 @@ def solve(
         method=method, least_squares=False, rtol=rtol, atol=atol, max_sweeps=max_sweeps,
         check_every=check_every, backend=backend, threads=threads, history=history,
         progress=progress, callback=callback, on_failure=on_failure, rcond=rcond,
+        undetermined=undetermined,
     )  # fmt: skip
     return _run(Arrays(A, b, x0=x0, seed=seed, damp=damp, lo=lo, hi=hi, atols=atols), options)
 
@@ -104,6 +108,7 @@ def lstsq(
     uncertainty: str | None = None,
     penalty: Any = None,
     equality: tuple[Any, Any] | None = None,
+    undetermined: str | None = None,
 ) -> Result:
     """Minimise Σ wᵢ |b − Ax|ᵢ² + damp² ‖Lx‖², with the least ‖x − x0‖ where that is not unique.
 
@@ -123,7 +128,8 @@ def lstsq(
         weights: w, (..., m). A row of weight 0 is ignored, whatever it holds.
         nan_policy: "propagate" fails a chain with a NaN, "omit" drops the equations that hold one,
             and "raise" refuses the call. Masked entries are always omitted.
-        uncertainty: "stderr" fills `Result.stderr`, and "covariance" also `Result.covariance`.
+        uncertainty: "stderr" fills `Result.stderr`, `.sigma` and `.dof`, and
+            "covariance" also `Result.covariance`.
         penalty: L, (p, n) or a diagonal (n,). The default is the identity.
         equality: (C, d), for C x = d. C is (..., p, n) and d (..., p).
     """
@@ -140,6 +146,7 @@ def lstsq(
         check_every=check_every, backend=backend, threads=threads, history=history,
         progress=progress, callback=callback, on_failure=on_failure, rcond=rcond,
         nan_policy=nan_policy, uncertainty=uncertainty, chooses_damp=chooses_damp,
+        undetermined=undetermined,
     )  # fmt: skip
     (lo, hi), (c, d) = split_bounds(bounds), split_equality(equality)
     arrays = Arrays(

@@ -62,7 +62,7 @@ def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solv
         if monitor.stop:
             run.stop(problem, _plan.with_kernel(_plan.plain_sweeps(form, settings), form, machine))
         monitor.finish()
-        if given.penalty or (given.c and monitor.stop):
+        if given.penalty:
             _measure_given_rows(given, stages[0], out, run.stacked_chains)
     if problem.lo and form.is_complex:
         out.arrays["x"] = out.arrays["x"].real.copy()
@@ -176,7 +176,7 @@ class _Run:
         """Sweeps that are told to stop give the starting point with its true residual."""
         if len(chosen := self.chains_with(HANDED_ON)):
             self.monitor.open_stage(len(chosen), True)
-            self.one(problem, sweeps, chosen)
+            self.one(problem._replace(c=None, d=None), sweeps, chosen)
             status = self.out.arrays["status"]
             status[module_of(status).asarray(chosen)] = int(Status.STOPPED)
 
@@ -189,6 +189,13 @@ class _Run:
             part = Outputs.empty(stage, problem.chains, module_of(out.arrays["x"]))
         if problem.weights and not stage.recipe.is_direct:
             problem = with_weights_applied(problem, problem.weights)
+        if stage.recipe.is_direct and stage.recipe is not GRAM:
+            self.monitor.may_lose_rank |= (
+                not problem.decomposition
+                or problem.omits_nan
+                or problem.weights is not None
+                or problem.decomposition.rank < problem.n
+            )
         run = self.backend.run_in_arrays if stage.in_arrays else self.backend.run
         run(problem, stage, part, self.monitor)
         if chosen is not None:

@@ -12,6 +12,10 @@ class ConvergenceWarning(UserWarning):
     """Some chains did not converge; `Result.status` says which, and why."""
 
 
+class RankWarning(UserWarning):
+    """The data does not determine every unknown of some chains; `Result.rank` says which."""
+
+
 class ConvergenceError(RuntimeError):
     """Raised instead of the warning under `on_failure="raise"`. `result` is the Result."""
 

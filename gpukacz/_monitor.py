@@ -21,7 +21,7 @@ class Progress:
 class Monitor:
     def __init__(self, total: int, bar: bool, callback: Callable[[Progress], Any] | None) -> None:
         self.total, self.callback = total, callback
-        self.stop = self.saw_failure = False
+        self.stop = self.saw_failure = self.may_lose_rank = False
         self._finished = self._steps = 0  # before the current chunk
         self._shown = 0, 0
         self._is_last, self._is_sample = True, False

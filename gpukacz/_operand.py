@@ -167,3 +167,22 @@ class Derived(Operand):
         with np.errstate(all="ignore"):  # what overflows shows in a chain's status
             values = self.combine(xp, self.dtype, *map(xp.asarray, found))
             return Items(converted(values, self.dtype), choice)
+
+
+class Scattered(Operand):
+    """An input that exists only for the chains in the sorted array `chosen`."""
+
+    __slots__ = ("chosen", "rows")
+
+    def __init__(
+        self, rows: Array, dtype: np.dtype[Any], batch: tuple[int, ...], chosen: Array
+    ) -> None:
+        self.core, self.dtype, self.rows, self.chosen = rows.shape[1:], dtype, rows, chosen
+        self.leading = self.own = batch
+        self.count, self.array, self.flat = math.prod(batch), None, None
+
+    def take(self, batch: tuple[int, ...], chains: range | Array, in_place: bool = False) -> Items:
+        places = np.searchsorted(self.chosen, chains)
+        if places[-1] - places[0] + 1 == len(places):
+            return Items(self.rows[int(places[0]) : int(places[-1]) + 1])
+        return Items(self.rows[module_of(self.rows).asarray(places)])

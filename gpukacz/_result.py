@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from ._arrays import is_lazy, to_numpy, unlabelled
-from ._errors import ConvergenceError, ConvergenceWarning, warn_caller
 
 
 class Status(enum.IntEnum):
@@ -108,7 +107,25 @@ class Result:
             residuals = to_numpy(self.residual).ravel()
             text += f"; residual <= {np.fmax.reduce(residuals):.2e}"
             text += f"; sweeps <= {to_numpy(self.sweeps).max():.4g}"
+            if lost := count_lost_rank(self):
+                text += f"; {lost} lost rank"
         return f"{text}; {self.method} on {self.backend})"
+
+
+def count_lost_rank(result: Result) -> int:
+    """The chains whose rank is below that of their shape, unless bounds leave them one answer."""
+    return 0 if result.condition is None else int(np.isinf(to_numpy(result.condition)).sum())
+
+
+def rank_report(result: Result) -> str | None:
+    if not (lost := count_lost_rank(result)):
+        return None
+    ranks = to_numpy(result.rank)[np.isinf(to_numpy(result.condition))]
+    return (
+        f"{lost} of {math.prod(result.x.shape[:-1])} fits lost rank (as low as {ranks.min()} for "
+        f"{result.x.shape[-1]} unknowns), so the data does not determine x, and one of least norm "
+        "was chosen; see Result.rank, and pass undetermined='nan' or 'least-norm' to choose"
+    )
 
 
 def status_counts(result: Result) -> dict[Status, int]:
@@ -131,14 +148,3 @@ def failure_report(
     advice = _ADVICE | _LSTSQ_ADVICE if least_squares else _ADVICE
     causes = "; ".join(f"{n} {status.name} ({advice[status]})" for status, n in failed.items())
     return f"{sum(failed.values())} of {sum(counts.values())} chains did not converge: {causes}"
-
-
-def report_failures(
-    result: Result, on_failure: str, fixed_length: bool, least_squares: bool
-) -> None:
-    if on_failure == "ignore":
-        return
-    if message := failure_report(result, least_squares, fixed_length=fixed_length):
-        if on_failure == "raise":
-            raise ConvergenceError(message, result)
-        warn_caller(message, ConvergenceWarning)

@@ -57,6 +57,7 @@ class Stage(NamedTuple):
     history: bool
     threads: int | None
     uncertainty: str | None
+    marks_undetermined: bool
 
     takes: tuple[int, ...] = (HANDED_ON,)  # the statuses of its chains; the first stage has all
     in_double: bool = False

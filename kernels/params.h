@@ -79,23 +79,24 @@ struct Params : Layout {
   Operand extents;          // if set, each chain's Extents
   const double* a_peak;     // if set, the largest entry of a shared A
   const double* row_norms;  // if set, the squared norm of each of its rows
-  Matrix c;                 // if set, of an equality that is not among the rows
+  Matrix c;                 // if set, of an equality
   Operand d;
   Decomposition decomposition;  // this and the next two lines are for products
   Series b_form, weights_form;
   i64 omits_nan, takes_weights;
   i64 chains, m, n;
   i64 one_matrix, many_damps;  // in the whole batch; a stride may be 0 for one chunk alone
-  i64 constraints;             // the rows of c; without it, so many last rows of A must hold
+  i64 equalities;              // the rows of c
   i64 row_work, column_work;   // entries that an average step touches; of a whole direct solve
 
   double rtol, atol, rcond;
-  i64 default_rtol;   // the caller named none
-  i64 fixed_length;   // rtol and atol are 0
-  i64 least_squares;  // the call is lstsq, not solve
-  i64 is_start;       // x is all that is wanted, and the sweeps will check it
-  i64 sample_step;    // if set, that start is fitted to rows this far apart, and checked at once
-  i64 single;         // the caller's data is in single precision
+  i64 marks_undetermined;  // an unknown that the data does not determine is NaN
+  i64 default_rtol;        // the caller named none
+  i64 fixed_length;        // rtol and atol are 0
+  i64 least_squares;       // the call is lstsq, not solve
+  i64 is_start;            // x is all that is wanted, and the sweeps will check it
+  i64 sample_step;  // if set, that start is fitted to rows this far apart, and checked at once
+  i64 single;       // the caller's data is in single precision
 
   double max_sweeps;
   i64 has_fallback;    // a chain that will not converge within those is factored instead

@@ -95,6 +95,10 @@ constexpr double kStrayed = 1.0001;
 
 // The row at the quantile itself is kept, though its step rounds its residual otherwise.
 constexpr double kQuantileMargin = 1.0001;
+// Its kept rows determine x if they see all but this share of the image of a random x.
+constexpr ByPrecision kUnseen{1e-3, 1e-7};
+// Otherwise so many reweighted fits look for the x of least 1-norm.
+constexpr int kReweightings = 60;
 // Keeps sag's step finite in single precision.
 constexpr double kLargestSagStep = 1e30;
 // apk's fit can be negative, but a preconditioner must be positive.
@@ -157,6 +161,19 @@ constexpr double kDerivedResidual = 1e-6;
 constexpr ByPrecision kPlainResidual{0, 1e4};
 constexpr double kRoundingLevel = 100;
 
+// --- Direct route: bounds on the Gram matrix
+
+// A column is freed only if this share of its squared norm is not in the span of the free ones,
+constexpr double kLeastFreePivot = 1e-14;
+// and only for a gradient above this share of |b|, for a unit column. Less may be rounding.
+constexpr double kLeastGain = 1e-15;
+// A shared matrix of up to so many columns first tries the minimiser without bounds.
+constexpr int kInverseColumns = 128;
+// Array code guesses the free columns by so many rounds of block pivoting.
+constexpr int kBlockRounds = 8;
+// During the search a constraint yields by this much for each unit of its multiplier.
+constexpr double kEqualitySlack = 1e-13;
+
 // --- Direct route: Householder
 
 // The backward error of a factorisation, in units of the working precision's eps.
@@ -180,6 +197,13 @@ constexpr double kLeastRcond = 1e-15;
 // A constraint is a row of weight 1 / eps of the working precision, which meets it to rounding. It
 // cannot hold if it is still missed by this many eps of the data's type.
 constexpr double kConstraintRoundings = 64;
+
+// Rows of C are made orthonormal if its singular values, once balanced, differ by more than this.
+constexpr double kClearConstraints = 1e-2;
+// LAPACK's answer is compared with one for data that is changed by so many eps.
+constexpr double kLapackPerturbation = 4;
+// It is refined instead unless the sizes of its rows differ by more than this.
+constexpr double kLargestStiffness = 1e4;
 
 // --- Choosing the damping
 

@@ -9,7 +9,7 @@ import pytest
 from emulator import strict_cupy
 
 import gpukacz
-from gpukacz import _backends, _plan
+from gpukacz import _backends, _engine, _plan
 from gpukacz._backends.native import cpu as cpu_backend
 from gpukacz._backends.native import cuda
 from gpukacz._backends.native.params import QUEUE
@@ -77,6 +77,25 @@ def backend(request):
 def compiled(request):
     """The backends that are compared with the NumPy one."""
     return _opened(request)
+
+
+@pytest.fixture(params=["cpu", "numpy"])
+def host(request):
+    """For sizes that the emulator would take too long over."""
+    return _opened(request)
+
+
+@pytest.fixture
+def stages(monkeypatch):
+    """The stages that have run, in order."""
+    seen, run = [], _engine._Run.one
+
+    def watched(self, problem, stage, chosen):
+        seen.append(stage.recipe.name)
+        run(self, problem, stage, chosen)
+
+    monkeypatch.setattr(_engine._Run, "one", watched)
+    return seen
 
 
 @pytest.fixture

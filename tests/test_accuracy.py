@@ -1,6 +1,6 @@
 """A converged lstsq is right about x: random hard fits, against exact rational arithmetic.
 
-GPUKACZ_CASES sets how many the cpu backend gets.
+GPUKACZ_CASES sets how many the cpu backend gets. test_accuracy_at_size.py has the large ones.
 """
 
 import os
@@ -9,8 +9,10 @@ from collections import Counter
 import numpy as np
 import oracle
 import pytest
+from scipy import optimize
 
 from gpukacz import Status, lstsq
+from gpukacz._plan import plan, products, route
 
 CASES = int(os.environ.get("GPUKACZ_CASES", "2000"))
 SHARE = {"cpu": 1, "numpy": 0.1, "cupy": 0.01, "cuda": 0.03}
@@ -127,17 +129,50 @@ def verdict(A, b, options, x, rank):
     return "right" if oracle.keeps_the_promise(x, exact, A, b, bounds) else "wrong"
 
 
+def in_a_group(rng, A, b, options):
+    """The case as the last of a batch whose other chains differ, or alone."""
+    count, form = rng.choice([1, 2, 3, 19]), rng.choice(["shared", "own", "time first"])
+    others = (normal(rng, A.dtype.char, count - 1, len(b)) * np.abs(b).max()).astype(b.dtype)
+    B = np.vstack([others, b])
+    if form == "own":
+        A = np.concatenate([normal(rng, A.dtype.char, count - 1, *A.shape).astype(A.dtype), [A]])
+    if "weights" in options and rng.random() < 0.5:
+        options = options | {"weights": np.vstack([rng.random(others.shape), options["weights"]])}
+    return A, np.asfortranarray(B) if form == "time first" else B, options
+
+
+@pytest.fixture
+def any_route(monkeypatch):
+    """Gives a function that makes small cases take the stages of large ones, by a seed."""
+    limits, pays = dict(route.LIMITS), products._pays
+
+    def choose(seed):
+        kind = seed // 2 % 4
+        for name, own in limits.items():
+            monkeypatch.setitem(route.LIMITS, name, route.Limits(0, 0, 0) if kind == 2 else own)
+        monkeypatch.setattr(products, "_pays", (lambda *_: True) if kind == 3 else pays)
+        plan.cache_clear()
+
+    return choose
+
+
+def reached(backend, stages, ran):
+    """What a run of the default length must have reached."""
+    assert set(stages) >= {"products", "gram", "bounded", "householder", "lapack"}
+    if backend == "cpu":
+        assert ran >= {"products", "gram", "gram_in_lanes", "bounded", "householder", "extended"}
+
+
 @pytest.mark.parametrize("half", [0, pytest.param(1, marks=pytest.mark.slow)])
-def test_converged_means_right(backend, half):
+def test_converged_means_right(backend, half, any_route, stages, ran):
     few = backend == "cuda"  # each emulated variant takes seconds to compile
     dtypes, sizes = "fd" if few else "ffddFD", [4, 12] if few else [1, 2, 3, 4, 6, 9, 13, 20, 28]
     seen, wrong = Counter(), []
     for seed in range(half, int(CASES * SHARE[backend]), 2):
         A, b, options = random_case(seed, dtypes, sizes)
-        # Alone or in a batch, which the cpu backend lays out differently.
-        result = lstsq(
-            A, [b] * (1 + seed // 2 % 2), backend=backend, on_failure="ignore", **options
-        )
+        any_route(seed)
+        *system, _ = in_a_group(np.random.default_rng([seed, 2]), A, b, options)
+        result = lstsq(*system, backend=backend, on_failure="ignore", **options)
         outcome = Status(result.status[-1]).name
         if result.converged[-1]:
             outcome = verdict(A, b, options, result.x[-1], result.rank[-1])
@@ -146,6 +181,9 @@ def test_converged_means_right(backend, half):
     print(backend, dict(seen))
     assert not wrong
     assert seen["right"] >= 0.9 * seen.total() - 1
+    if SHARE[backend] >= 0.1:
+        reached(backend, stages, ran)
+    assert backend != "cpu" or ran >= {"wide_gram", "wide_gram_in_lanes"}
 
 
 @pytest.mark.parametrize("seed", [112178, 114548, 117340])
@@ -156,7 +194,13 @@ def test_rare_cases_with_bounds(backend, seed):
     """
     A, b, options = random_case(seed, "ffddFD", [1, 2, 3, 3, 4, 4, 6, 6, 9])
     result = lstsq(A, b, backend=backend, on_failure="ignore", **options)
+    assert result.converged or (result.status == Status.STALLED and seed != 117340)
     assert not result.converged or verdict(A, b, options, result.x, result.rank) != "wrong"
+    lo, hi = options["bounds"]
+    best = oracle.true_residual(
+        A, b, np.clip(optimize.lsq_linear(A, b, (lo, hi + (lo == hi)), "bvls").x, lo, hi)
+    )
+    assert oracle.true_residual(A, b, result.x) <= 1.001 * best + 1e-6
 
 
 def with_more_options(seed):
@@ -175,27 +219,59 @@ def with_more_options(seed):
         options |= {"penalty": L, "damp": 2.0 ** rng.integers(-12, 4)}
         rows, targets = [*rows, options["damp"] * L], [*targets, np.zeros(n - 1)]
     if rng.random() < 0.4:
-        c, d = rng.integers(1, 4, (1, n)) * sizes, np.abs(b[:1])
+        c = rng.integers(1, 4, (rng.integers(1, min(n, 3) + 1), n))
+        c = np.vstack([c, c[0] + c[-1]] if rng.random() < 0.3 else [c]) * sizes  # a redundant row
+        d = c / sizes @ rng.integers(0, 3, n) * 2.0 ** np.frexp(np.abs(b).max())[1]
         options["equality"] = c, d
-        rows, targets = [*rows, 2.0**200 * c], [*targets, 2.0**200 * d.astype(float)]
+        rows, targets = [*rows, 2.0**200 * c], [*targets, 2.0**200 * d]
+    if rng.random() < 0.3:
+        options["bounds"] = np.zeros(n), np.full(n, np.inf)
     return A, b, options, np.vstack(rows), np.concatenate(targets)
 
 
-def test_converged_means_right_with_weights_penalties_and_constraints(backend):
-    cases, wrong, judged = max(20, int(CASES * SHARE[backend]) // 4), [], 0
+def is_right_with_options(x, rank, options, rows, targets):
+    """None if the rank decision dropped a direction, which the first test judges."""
+    n, true_rank, bounds = len(x), oracle.rational(rows).rref()[1], options.get("bounds")
+    if rank != true_rank:
+        return None if rank < true_rank else False
+    exact = oracle.minimiser(rows, targets)
+    if bounds and (exact < 0).any():
+        if true_rank < n:  # any minimiser will do
+            rows, targets = (
+                np.vstack([rows, 2.0**-300 * np.eye(n)]),
+                np.append(targets, 2.0**-300 * x.astype(float)),
+            )
+        exact = oracle.bounded_minimiser(rows, targets, *bounds, x)
+    if np.abs(exact).max() < 1e-40:
+        return (
+            np.abs(rows[: len(options["weights"])] @ x).max()
+            <= 1e-9 * np.abs(targets[: len(options["weights"])]).max()
+        )
+    if oracle.error(x, exact) <= oracle.PROMISED[x.dtype.char]:
+        return True
+    plain = (v.astype(x.dtype) for v in (rows, targets))
+    return not options.keys() & {"equality", "bounds"} and oracle.keeps_the_promise(
+        x, exact, *plain
+    )
+
+
+def test_converged_means_right_with_options_in_combination(backend, any_route, stages, ran):
+    cases, wrong, judged = max(20, int(CASES * SHARE[backend]) // 3), [], 0
     for seed in range(cases):
         A, b, options, rows, targets = with_more_options(seed)
-        result = lstsq(A, b, backend=backend, on_failure="ignore", **options)
-        if result.converged and result.rank >= oracle.rational(rows).rref()[1]:
-            exact, judged = oracle.minimiser(rows, targets), judged + 1
-            is_right = oracle.error(result.x, exact) <= oracle.PROMISED[A.dtype.char]
-            if not is_right and "equality" not in options:
-                is_right = oracle.keeps_the_promise(
-                    result.x, exact, *(v.astype(A.dtype) for v in (rows, targets))
-                )
-            wrong += [seed] * (not is_right)
+        any_route(seed)
+        *system, given = in_a_group(np.random.default_rng([seed, 2]), A, b, options)
+        result = lstsq(*system, backend=backend, on_failure="ignore", **given)
+        if result.converged[-1]:
+            is_right = is_right_with_options(result.x[-1], result.rank[-1], options, rows, targets)
+            wrong, judged = (
+                wrong + [seed] * (is_right is not None and not is_right),
+                judged + (is_right is not None),
+            )
     print(backend, judged, "of", cases)
-    assert not wrong and judged >= 0.7 * cases
+    assert not wrong and judged >= 0.8 * cases
+    if backend == "cpu":
+        reached(backend, stages, ran)
 
 
 def test_the_judge_rejects_what_sweeps_call_converged(cpu):

@@ -10,7 +10,7 @@ from typing import Any
 from .. import __version__
 from .._files import SEPARATORS, SUFFIXES, Source
 from .._methods import LSTSQ_METHODS, SOLVE_METHODS
-from .._problem.call import BACKENDS, NAN_POLICIES, UNCERTAINTIES
+from .._problem.call import BACKENDS, NAN_POLICIES, UNCERTAINTIES, UNDETERMINED
 from . import experiments, reports, selftest, solving
 
 _INPUT = ".npy, .npz, .mtx, .mat, HDF5, CSV or text; FILE:NAME picks a variable"
@@ -150,6 +150,12 @@ def _parser() -> argparse.ArgumentParser:
         "--threads",
         type=int,
         help="for the cpu backend (default: the cores that may be used)",
+    )
+    add(
+        solvers,
+        "--undetermined",
+        choices=UNDETERMINED,
+        help="for the unknowns that the data does not determine",
     )
     add(solvers, "--seed", type=int, default=0, help="of the order of the rows")
     add(solvers, "-o", "--output", type=Path, help=", ".join(SUFFIXES))

@@ -16,17 +16,20 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from .. import Discrepancy, Result, Status, _files, lstsq, solve
-from .._result import failure_report, status_counts
+from .._outputs import OUTPUTS
+from .._result import failure_report, rank_report, status_counts
 
 SOLVED, NOT_CONVERGED, BAD_INPUT = 0, 1, 2
 _IN_FLAGS = {
     r"(damp=)?gpukacz\.Discrepancy\(norm\)": "--discrepancy",
     r"gpukacz\.(lstsq|solve)": r"gpukacz \1",
-    r"\b(method|backend|damp|rtol|nan_policy)='?([\w.-]+)'?": r"--\1 \2",
+    r"\b(method|backend|damp|rtol|nan_policy|undetermined)='?([\w.-]+)'?": r"--\1 \2",
     r"(?<![-\w])(max_sweeps|nan_policy|rtol|atol|rcond|damp|uncertainty|equality(?!'))\b": r"--\1",
     r"bounds\[0\]": "--lower",
     r"bounds\[1\]": "--upper",
     r"bounds must have lo <= hi everywhere": "--lower must not be above --upper",
+    r"see Result.rank, and ": "",
+    r" or 'least-norm'": " or least-norm",
     r"A, b or x0": "A or b",
     r"(--\w+)_": r"\1-",
 }
@@ -118,17 +121,7 @@ def _listed(array: Any) -> Any:
 
 
 def _summary(result: Result, output: Path | None) -> dict[str, Any]:
-    names = [
-        "converged",
-        "residual",
-        "sweeps",
-        "steps",
-        "rank",
-        "condition",
-        "stderr",
-        "covariance",
-        "damp",
-    ]
+    names = ["converged", *(name for name in OUTPUTS if name not in ("x", "status"))]
     arrays = {name: getattr(result, name) for name in names + ["x"] * (not output)}
     return {
         "method": result.method,
@@ -165,7 +158,17 @@ def solve_files(args: Namespace) -> int:
         print(*reader.notes, sep="\n")
     if args.output:
         _files.check_shape(args.output, max(fit.a.ndim - 2, fit.b.ndim - 1))
-    names = ("method", "rtol", "atol", "rcond", "max_sweeps", "seed", "backend", "threads")
+    names = (
+        "method",
+        "rtol",
+        "atol",
+        "rcond",
+        "max_sweeps",
+        "seed",
+        "backend",
+        "threads",
+        "undetermined",
+    )
     options |= {name: getattr(args, name) for name in names}
     options |= {
         "bounds": (args.lower, args.upper),
@@ -180,6 +183,8 @@ def solve_files(args: Namespace) -> int:
 
     report = failure_report(result, is_fit, fixed_length=args.rtol == args.atol == 0)
     report = report and in_flags(report) + (f"; {reader.first_nan}" if reader.first_nan else "")
+    if not (args.undetermined or args.rcond is not None) and (lost := rank_report(result)):
+        print(f"gpukacz: {in_flags(lost)}", file=sys.stderr)
     if args.json:
         named = {"predictors": fit.predictors, "responses": fit.responses} if fit.responses else {}
         print(

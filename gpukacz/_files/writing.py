@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from .._outputs import OUTPUTS
 from .._result import Result, Status
 from .containers import import_h5py
 
@@ -60,21 +61,7 @@ def write(path: Path, result: Result) -> None:
         if suffix == ".npy":
             np.save(file, x)
         elif suffix == ".npz":
-            fields = (
-                "x",
-                "status",
-                "converged",
-                "residual",
-                "sweeps",
-                "steps",
-                "method",
-                "backend",
-                "rank",
-                "condition",
-                "stderr",
-                "covariance",
-                "damp",
-            )
+            fields = ("converged", *OUTPUTS)
             np.savez(
                 file,
                 format_version=FORMAT_VERSION,

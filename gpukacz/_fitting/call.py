@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import operator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from .. import _engine
 from .._arrays import Home, home_of
+from .._errors import ConvergenceError, ConvergenceWarning, RankWarning, warn_caller
 from .._gpu import import_cupy
 from .._monitor import Monitor
 from .._problem.build import make_problem
 from .._problem.call import Arrays, Settings
 from .._problem.problem import Problem
-from .._result import Result, report_failures
+from .._result import Result, failure_report, rank_report
+from .._stage import Stage
+from . import equality
 
+Warn = Callable[[str, type[Warning]], None]
 _ABSENT, _NUMPY = Arrays(None, None)[2:], Home()
 
 
-def run(arrays: Arrays, settings: Settings) -> Result:
+def run(arrays: Arrays, settings: Settings, warn: Warn = warn_caller) -> Result:
     is_plain = type(arrays.a) is type(arrays.b) is np.ndarray and all(
         map(operator.is_, arrays[2:], _ABSENT)
     )
     if (
         is_plain
-        and _loop(settings) is _engine.solve
+        and not settings.chooses_damp
         and not settings.is_watched
         and (solved := _engine.solve_single(arrays.a, arrays.b, settings))
     ):
@@ -39,22 +43,40 @@ def run(arrays: Arrays, settings: Settings) -> Result:
         xp = np if home.device is None else import_cupy()
         monitor = Monitor(problem.chains, settings.progress, settings.callback)
         try:
-            out, first, backend = _loop(settings)(problem, settings, xp, monitor)
+            out, first, backend = _loop(problem, settings)(problem, settings, xp, monitor)
         finally:
             monitor.close()
         result = out.result(problem.shape, first.recipe.public_name, backend, home)
-        if monitor.saw_failure:
-            report_failures(result, settings.on_failure, first.fixed_length, first.least_squares)
+        if settings.on_failure != "ignore":
+            _report(result, settings, first, problem, monitor, warn)
     return result
 
 
-def _loop(settings: Settings) -> Any:
-    """A function like `_engine.solve`."""
-    if settings.chooses_damp:
-        from . import damping
+def _report(
+    result: Result, settings: Settings, first: Stage, problem: Problem, monitor: Monitor, warn: Warn
+) -> None:
+    is_tall = (
+        problem.m + first.form.constraints >= problem.n or problem.damp or settings.chooses_damp
+    )
+    is_expected = settings.rcond is not None or settings.undetermined or not is_tall
+    if monitor.may_lose_rank and not is_expected and (message := rank_report(result)):
+        warn(message, RankWarning)
+    if monitor.saw_failure and (
+        message := failure_report(result, first.least_squares, fixed_length=first.fixed_length)
+    ):
+        if settings.on_failure == "raise":
+            raise ConvergenceError(message, result)
+        warn(message, ConvergenceWarning)
 
-        return damping.solve
-    return _engine.solve
+
+def _loop(problem: Problem, settings: Settings) -> equality.Solve:
+    """A function like `_engine.solve`."""
+    solve: equality.Solve = _engine.solve
+    if settings.chooses_damp:
+        from .damping import solve
+    elif settings.recipe and not settings.recipe.traits.uses_every_row:
+        from .quantile import solve
+    return equality.with_independent_rows(solve) if problem.c else solve
 
 
 def _refuse_nan(problem: Problem) -> None:

@@ -15,13 +15,13 @@ import numpy as np
 
 from .. import _engine
 from .._arrays import is_lazy, unwrap_masked
-from .._errors import ConvergenceWarning, warn_caller
+from .._errors import warn_caller
 from .._fitting import call
 from .._matrices.patterns import BatchedCSR, is_sparse
 from .._matrices.prepared import Prepared
 from .._outputs import wanted_outputs
 from .._problem.call import INPUTS, Arrays, Settings
-from .._result import Result, failure_report
+from .._result import Result
 from . import staged
 
 
@@ -47,7 +47,7 @@ def run(arrays: Arrays, settings: Settings) -> Result:
     if settings.threads is None and any(array.npartitions > 1 for array, _ in indexed):
         settings = settings._replace(threads=1)  # Dask runs chunks side by side
     solved = da.blockwise(
-        _Task(tuple(operands), settings, first_stage.fixed_length),
+        _Task(tuple(operands), settings),
         axes,
         *itertools.chain(*indexed),
         shared=dask.delayed(shared, traverse=False),  # one key, so it goes once to each worker
@@ -126,7 +126,6 @@ def _split(arrays: Arrays) -> tuple[dict[str, tuple[Any, str]], Arrays]:
 class _Task:
     names: tuple[str, ...]
     settings: Settings
-    fixed_length: bool
 
     def __call__(self, *blocks: Any, shared: Arrays) -> Result:
         given = {}
@@ -135,20 +134,14 @@ class _Task:
                 (block,) = block
             pattern = getattr(shared, name)
             given[name] = block if pattern is None else dataclasses.replace(pattern, data=block)
-        warns = self.settings.on_failure == "warn"
-        settings = self.settings._replace(on_failure="ignore") if warns else self.settings
-        result = call.run(shared._replace(**given), settings)
-        if warns and (
-            report := failure_report(result, settings.least_squares, fixed_length=self.fixed_length)
-        ):
-            _warn_client(f"in one chunk, {report}")
-        return result
+        return call.run(shared._replace(**given), self.settings, _warn_client)
 
 
-def _warn_client(message: str) -> None:
+def _warn_client(message: str, category: type[Warning]) -> None:
     """A plain warning would stay in a worker's own process."""
+    message = f"in one chunk, {message}"
     if distributed := sys.modules.get("distributed"):
         with contextlib.suppress(ValueError):  # not on a worker
             distributed.get_worker()
-            return distributed.warn(message, ConvergenceWarning)
-    warn_caller(message, ConvergenceWarning)
+            return distributed.warn(message, category)
+    warn_caller(message, category)

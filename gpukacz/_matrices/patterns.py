@@ -63,10 +63,6 @@ class Pattern:
         """Of a SciPy matrix that is already in that form."""
         return cls(csr.indptr.astype(np.int64), csr.indices.astype(np.int32), *csr.shape)
 
-    @classmethod
-    def full(cls, m: int, n: int) -> Pattern:
-        return cls(n * np.arange(m + 1), np.tile(np.arange(n, dtype=np.int32), m), m, n)
-
     @property
     def rows(self) -> Array:
         return np.repeat(np.arange(self.m), np.diff(self.starts))

@@ -68,12 +68,20 @@ class Matrix(abc.ABC):
     def row_sums(self, values: Array) -> Array: ...
 
     @abc.abstractmethod
+    def column_peaks(self, values: Array) -> Array:
+        """The largest magnitude in each column, without NaN."""
+
+    @abc.abstractmethod
+    def times(self, values: Array, x: Array) -> Array:
+        """A x for each row of x. `values` has one matrix, or one for each row."""
+
+    @abc.abstractmethod
     def by_entry(self, of_rows: Array) -> Array:
         """From a number for each row to one that broadcasts over the values."""
 
     @abc.abstractmethod
     def alike(self, other: Matrix) -> Matrix:
-        """`other`, stored as this one is."""
+        """`other`, which is shared, stored as this one is."""
 
     @abc.abstractmethod
     def stacked(self, parts: Sequence[Any], values: Operand) -> Matrix:
@@ -137,6 +145,14 @@ class Dense(Matrix):
     def row_sums(self, values: Array) -> Array:
         return values.sum(axis=2)
 
+    def column_peaks(self, values: Array) -> Array:
+        return peak(module_of(values).nan_to_num(values), 1)[:, 0]
+
+    def times(self, values: Array, x: Array) -> Array:
+        if len(values) == 1:
+            return x @ values[0].swapaxes(0, 1)
+        return module_of(x).einsum("kij,kj->ki", values, x)
+
     def by_entry(self, of_rows: Array) -> Array:
         return of_rows[:, :, None]
 
@@ -181,10 +197,25 @@ class Csr(Matrix):
         return block
 
     def row_sums(self, values: Array) -> Array:
-        starts = self.pattern.starts
-        sums, filled = np.zeros((len(values), self.m)), np.flatnonzero(np.diff(starts))
-        sums[:, filled] = np.add.reduceat(to_numpy(values), starts[filled], axis=1, dtype=float)
-        return module_of(values).asarray(sums)
+        return _by_rows(np.add, values, self.pattern)
+
+    def column_peaks(self, values: Array) -> Array:
+        return _by_rows(
+            np.fmax, module_of(values).abs(self.flipped(values)), self.pattern.transposed[0]
+        )
+
+    def times(self, values: Array, x: Array) -> Array:
+        columns, size = (
+            module_of(x).asarray(self.pattern.columns),
+            max(1, (1 << 20) // (self.stored + 1)),
+        )
+        parts = [
+            self.row_sums(
+                x[k : k + size, columns] * (values if len(values) == 1 else values[k : k + size])
+            )
+            for k in range(0, len(x), size)
+        ]
+        return module_of(x).concatenate(parts)
 
     def by_entry(self, of_rows: Array) -> Array:
         return of_rows[:, module_of(of_rows).asarray(self.pattern.rows)]
@@ -195,11 +226,8 @@ class Csr(Matrix):
         dtype = self.values.dtype
         if other.is_sparse:
             return other
-        if other.values.is_shared:
-            csr = csr_array(other.on_host(dtype))
-            return Csr(Operand(csr.data, 1, dtype), Pattern.of(csr))
-        flat = Derived((other.stored,), dtype, lambda _, __, v: v.reshape(len(v), -1), other.values)
-        return Csr(flat, Pattern.full(other.m, other.n))
+        csr = csr_array(other.on_host(dtype))
+        return Csr(Operand(csr.data, 1, dtype), Pattern.of(csr))
 
     def stacked(self, parts: Sequence[Any], values: Operand) -> Matrix:
         starts = np.cumsum(np.concatenate([[0], *(np.diff(p.pattern.starts) for p in parts)]))
@@ -213,6 +241,15 @@ class Csr(Matrix):
     def contents(self) -> list[Any]:
         flipped, places = vars(self.pattern).get("transposed", (self.pattern, None))
         return [*super().contents(), flipped.starts, flipped.columns, places]
+
+
+def _by_rows(combine: np.ufunc, values: Array, pattern: Pattern) -> Array:
+    dtype, filled = np.promote_types(values.dtype, float), np.flatnonzero(np.diff(pattern.starts))
+    found = np.zeros((len(values), pattern.m), dtype)
+    found[:, filled] = combine.reduceat(
+        to_numpy(values), pattern.starts[filled], axis=1, dtype=dtype
+    )
+    return module_of(values).asarray(found)
 
 
 def _flipped(matrix: Matrix, core: tuple[int, ...]) -> Operand:

@@ -44,5 +44,5 @@ def costs_of(form: Form, backend: str = "cpu") -> Costs:
         parts * entry * form.stored + (GPU_STEP_COST if backend == "cuda" else STEP_COST) * m,
         max(1, steps * side / max(m, 1)),
         64 * parts * side**2,
-        32 * parts * min(height, 6 * n) * n,
+        32 * parts * min(height + form.constraints, 6 * n) * n,
     )

@@ -40,7 +40,10 @@ THREAD_COLUMNS = {
 
 
 def with_kernel(stage: Stage, form: Form, machine: Machine) -> Stage:
-    starts = (Start(k, with_kernel(fit, form.sample(k), machine)) for k, fit in stage.starts)
+    starts = (
+        Start(k, with_kernel(fit, form if fit.sample_step else form.sample(k), machine))
+        for k, fit in stage.starts
+    )
     stage = stage._replace(starts=tuple(starts))
     form = form.in_double() if stage.in_double else form
     if not stage.recipe.is_direct:
@@ -125,10 +128,17 @@ def runs_in_groups(recipe: Recipe) -> bool:
 def _on_gpu(stage: Stage, form: Form, machine: Machine) -> Stage:
     recipe, dtype, size = stage.recipe, form.dtype.name, form.dtype.itemsize
     if recipe.name == "gram":
-        has_options = stage.uncertainty or form.weights or form.bounds or form.x0s or form.is_sparse
+        has_options = (
+            stage.uncertainty
+            or form.weights
+            or form.bounds
+            or form.x0s
+            or form.is_sparse
+            or form.constraints
+        )
         kernel = "any_gram" if has_options and stage.kernel == "gram" else stage.kernel
         most = THREAD_COLUMNS.get(kernel, {}).get(dtype, 0)
-        if form.n <= most and form.m <= THREAD_ROWS and not form.is_sparse:
+        if form.n <= most and form.m <= THREAD_ROWS and not (form.is_sparse or form.constraints):
             return stage._replace(kernel=kernel, layout=f"thread{form.n}")
         tables = 2 * min(form.m, form.n) ** 2 * size
         return stage._replace(kernel=kernel, layout="chip" if tables < PLAIN_SHARED else "block")

@@ -42,7 +42,12 @@ def can_decompose(form: Form) -> bool:
 def product_stage(form: Form, direct: Stage, machine: Machine) -> Stage | None:
     """For the problem as it was given. `direct` is the stage that would otherwise come first."""
     has_gaps = form.weights > 1 or form.omits_nan
-    if form.bounds or form.x0s or form.equalities > 1 or (form.equalities and form.damps):
+    if (
+        form.bounds
+        or form.x0s
+        or form.equalities > 1
+        or (form.damps and (form.equalities or (direct.marks_undetermined and form.m < form.n)))
+    ):
         return None
     if not (can_decompose(form) and _pays(form, machine)) or (
         direct.least_squares and not direct.default_rtol

@@ -6,7 +6,16 @@ from typing import NamedTuple
 
 from .._checks import ALWAYS_FITS, fits_in_memory, memory_limit
 from .._headers import constant
-from .._methods import BY_NAME, COLUMN_SWEEPS, EXTENDED, GRAM, HOUSEHOLDER, LAPACK, recipe_of
+from .._methods import (
+    BOUNDED,
+    BY_NAME,
+    COLUMN_SWEEPS,
+    EXTENDED,
+    GRAM,
+    HOUSEHOLDER,
+    LAPACK,
+    recipe_of,
+)
 from .._problem.call import Settings
 from .._problem.problem import Form
 from .._result import Status
@@ -36,16 +45,18 @@ class Limits(NamedTuple):
     gram: int
     householder: int
     active_set: int
+    extended: int = 0  # for what LAPACK cannot certify
 
 
 # A compiled kernel cannot pause within a factorisation, and on a GPU only one block works on it.
 LIMITS = {
-    "cpu": Limits(1 << 31, 1 << 26, 1 << 28),
+    "cpu": Limits(1 << 31, 1 << 26, 1 << 28, 1 << 29),
     "cuda": Limits(1 << 27, 1 << 22, 1 << 22),
     "numpy": Limits(0, 1 << 21, 1 << 22),
     "cupy": Limits(0, 1 << 21, 1 << 22),
 }
-ARRAY_ACTIVE_SET_COLUMNS = 128
+# Each worker of the first stage for bounds has a copy of A, and three tables of n × n.
+BOUNDED_COLUMNS, BOUNDED_BYTES = 1024, 128 << 20
 # A matrix product is faster for many right-hand sides once their matrix leaves the cache.
 L2_BYTES, MANY_CHAINS = constant("kL2Bytes"), 64
 
@@ -78,6 +89,7 @@ def plain_sweeps(form: Form, settings: Settings) -> Stage:
         history=settings.history,
         threads=settings.threads,
         uncertainty=settings.uncertainty,
+        marks_undetermined=settings.undetermined == "nan",
     )
 
 
@@ -89,20 +101,46 @@ def _gram_stages(form: Form, base: Stage, backend: str) -> list[Stage]:
     return [first, first._replace(in_double=True)] if base.single and not form.bounds else [first]
 
 
+def _bounded_stages(form: Form, base: Stage, costs: Costs, backend: str) -> list[Stage]:
+    """It also takes the constraints that the Gram stages hand on."""
+    suits = base.least_squares and base.default_rtol and not form.is_complex and form.m and form.n
+    if not (suits and (form.bounds or form.constraints)) or 32 * form.n**2 > TRIANGLE_BYTES:
+        return []
+    work = form.n**2 * (form.m // 2 + min(form.m, form.n)) + costs.passes
+    in_arrays = (
+        work > LIMITS[backend].gram
+        or form.n > BOUNDED_COLUMNS
+        or 8 * form.m * form.n > BOUNDED_BYTES
+    )
+    return [base._replace(recipe=BOUNDED, in_double=True, in_arrays=in_arrays)]
+
+
 def _direct_stages(
     form: Form, base: Stage, costs: Costs, backend: str
 ) -> tuple[list[Stage], list[Stage]]:
     """The stages on the Gram matrix, and those that finish what they hand on."""
     limits, entries = LIMITS[backend], form.m * form.n
-    # For a wide A, the Gram matrix is that of the rows, and serves neither of the last two.
-    unsuited = form.constraints or (form.m < form.n and (base.uncertainty or form.weights))
-    grams = [] if unsuited or not entries else _gram_stages(form, base, backend)
-    base = base._replace(in_double=True)
-    if costs.householder + 16 * entries > (
-        limits.active_set if form.bounds else limits.householder
-    ):
-        return grams, [base._replace(recipe=LAPACK, in_arrays=True)]
-    return grams, [base._replace(recipe=HOUSEHOLDER), base._replace(recipe=EXTENDED)]
+    # For a wide A, the Gram matrix is that of the rows, which serves none of these.
+    needs_columns = base.uncertainty or base.marks_undetermined or form.weights or form.constraints
+    grams = (
+        []
+        if not entries or (form.m < form.n and needs_columns)
+        else _gram_stages(form, base, backend)
+    )
+    if bounded := _bounded_stages(form, base, costs, backend):
+        # With one Gram matrix for all, that stage also finds the fits that meet no bound quickly.
+        is_first = form.bounds and form.shares_gram and form.m >= form.n and not base.uncertainty
+        grams = bounded if is_first else grams + bounded
+    base, work = base._replace(in_double=True), costs.householder + 16 * entries
+    extended = base._replace(recipe=EXTENDED)
+    if work > (limits.active_set if form.bounds else limits.householder):
+        goes_on = work <= limits.extended
+        return grams, [
+            base._replace(recipe=LAPACK, in_arrays=True, has_fallback=goes_on),
+            *[extended] * goes_on,
+        ]
+    # In double, the heavy rows that stand for constraints would lose digits unnoticed.
+    return grams, [extended] if form.constraints else [base._replace(recipe=HOUSEHOLDER), extended]
 
 
 def _starts(form: Form, base: Stage, costs: Costs, backend: str) -> tuple[list[Start], float]:
@@ -152,7 +190,12 @@ def can_factor(form: Form) -> bool:
 
 def stages_for(form: Form, settings: Settings, backend: str) -> list[Stage]:
     stages = _stages(form, settings, backend)
-    wanted = "equality" if form.constraints else "uncertainty" if settings.uncertainty else None
+    needs = {
+        "equality": form.constraints,
+        "uncertainty": settings.uncertainty,
+        "undetermined='nan'": settings.undetermined == "nan",
+    }
+    wanted = next((name for name, given in needs.items() if given), None)
     if wanted is None or stages[-1].recipe.is_direct:
         return stages
     if settings.recipe is None and not stages[-1].fixed_length:
@@ -161,7 +204,7 @@ def stages_for(form: Form, settings: Settings, backend: str) -> list[Stage]:
             "method='direct' tries it"
         )
     raise ValueError(
-        f"{wanted} needs a factorisation, so it does not work with method='gk' or rtol=0"
+        f"{wanted} needs a factorisation, so it does not work with rtol=0, or a method such as 'gk'"
     )
 
 
@@ -179,23 +222,27 @@ def _stages(form: Form, settings: Settings, backend: str) -> list[Stage]:
         return grams + finishers
 
     def fits(cost: float, size: int) -> bool:
-        if size < ALWAYS_FITS and cost < AFFORDABLE:
+        # Sweeps could not keep the promise of a dense fit.
+        if (is_fit and not form.is_sparse) or (size < ALWAYS_FITS and cost < AFFORDABLE):
             return True
-        affordable = cost < AFFORDABLE or (is_fit and not form.is_sparse)
-        return affordable and size <= min(TRIANGLE_BYTES, memory_limit() // 4)
+        return cost < AFFORDABLE and size <= min(TRIANGLE_BYTES, memory_limit() // 4)
 
     finishes = fits(costs.householder, costs.table_bytes)
-    # The active set in array code is slow on a wide table, where sweeps can take its place.
-    finishes &= not (
-        form.bounds and finishers[0].recipe == LAPACK and form.n > ARRAY_ACTIVE_SET_COLUMNS
-    )
+    if is_fit and not form.is_sparse:
+        fits_in_memory(
+            "the factorisation",
+            costs.table_bytes,
+            "method='gk' needs less, but certifies only the gradient",
+        )
     if not fits(costs.gram, costs.triangle_bytes) or ((form.bounds or not grams) and not finishes):
         return [sweeps]
     watched = settings.max_sweeps is not None or settings.check_every or settings.history
     cheap = not form.is_sparse or costs.direct <= max(CHEAP, TYPICAL_SWEEPS * costs.sweep)
     starts, sweeping = ([], 0.0) if is_fit or watched else _starts(form, sweeps, costs, backend)
     factors_first = cheap and (is_fit or (not form.bounds and sweeping > costs.direct))
-    if (factors_first and not watched) or (finishes and form.constraints):
+    if (factors_first and not watched) or (
+        finishes and (form.constraints or sweeps.marks_undetermined)
+    ):
         return grams + (finishers if finishes else [sweeps])
     if not finishes:
         return [sweeps]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, to_numpy, unwrap, unwrap_masked
+from .._arrays import Array, unwrap, unwrap_masked
 from .._matrices import as_matrix, as_penalty, is_sparse
 from .._matrices.prepared import Prepared
 from .._operand import Operand, working_dtype
@@ -118,10 +118,6 @@ def _check_combination(problem: Problem, settings: Settings) -> None:
         raise ValueError(
             "uncertainty does not work with damp: damping biases x, and error bars would hide that"
         )
-    if settings.uncertainty and problem.c:
-        c = to_numpy(problem.c.array).astype(problem.dtype)
-        if c.size and np.any(np.linalg.matrix_rank(c) < c.shape[-2]):
-            raise ValueError("uncertainty needs the rows of equality's C to be independent")
     if problem.c and settings.rtol:
         raise ValueError(
             "rtol does not work with equality: the gradient of a constrained fit does not vanish"

@@ -16,6 +16,7 @@ from .._methods import Recipe, least_squares_recipe, recipe_for
 from .._monitor import Progress
 
 BACKENDS = ("cuda", "cpu", "numpy", "cupy")
+UNDETERMINED = ("least-norm", "nan")
 NAN_POLICIES, UNCERTAINTIES = ("propagate", "omit", "raise"), ("stderr", "covariance")
 
 
@@ -93,6 +94,7 @@ class Settings(NamedTuple):
     nan_policy: str = "propagate"
     uncertainty: str | None = None
     chooses_damp: str | None = None  # "gcv" or "discrepancy"
+    undetermined: str | None = None
 
     @staticmethod
     def of(arrays: Arrays, options: dict[str, Any]) -> Settings:
@@ -127,6 +129,8 @@ def _checked(bounded: bool, damped: bool, method: Any, **given: Any) -> Settings
     choice("nan_policy", s.nan_policy, NAN_POLICIES)
     if s.uncertainty is not None:
         choice("uncertainty", s.uncertainty, UNCERTAINTIES)
+    if s.undetermined is not None:
+        choice("undetermined", s.undetermined, UNDETERMINED)
     if s.callback is not None and not callable(s.callback):
         raise TypeError(f"callback must be a function of one Progress, got {s.callback!r}")
     return s._replace(

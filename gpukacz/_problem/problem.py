@@ -12,7 +12,7 @@ from .._arrays import Array
 from .._matrices import Dense, Matrix
 from .._matrices.decomposition import Decomposition
 from .._matrices.kept import Kept
-from .._operand import Items, Operand
+from .._operand import Items, Operand, Scattered
 
 
 class Form(NamedTuple):
@@ -30,7 +30,7 @@ class Form(NamedTuple):
     is_prepared: bool
     omits_nan: bool
     is_time_first: bool  # in b, the chains are next to each other, not the equations
-    constraints: int
+    constraints: int  # rows of C
     matrices: int
     seeds: int
     damps: int
@@ -92,7 +92,6 @@ class Problem(NamedTuple):
     atols: Operand | None = None
     noise: Operand | None = None
     penalty: Matrix | None = None
-    constraints: int = 0  # so many of A's last rows must hold exactly
     chosen: Array | None = None  # if set, only these chains are solved
     is_prepared: bool = False  # what is kept of A will serve later calls
     omits_nan: bool = False  # a NaN in b is a gap that `weights` does not show
@@ -122,14 +121,14 @@ class Problem(NamedTuple):
         return Form(
             math.prod(self.shape), a.m, a.n, a.stored, self.dtype, a.is_sparse, self.is_prepared,
             self.omits_nan, self.b.is_transposed,
-            self.constraints, a.values.count, self.seed.count, _count(self.damp),
+            self.c.core[0] if self.c else 0, a.values.count, self.seed.count, _count(self.damp),
             _count(self.weights), _count(self.x0), _count(self.lo), _count(self.atols),
             int(self.penalty is not None), _count(self.c),
         )  # fmt: skip
 
     def operands(self) -> dict[str, Operand]:
         """Every input that is read a chunk of chains at a time."""
-        found = {"a": self.a.values}
+        found: dict[str, Any] = {"a": self.a.values}
         for name, value in zip(_OPERANDS, self[3:], strict=False):
             if value is not None:
                 found[name] = value
@@ -175,6 +174,16 @@ class Problem(NamedTuple):
         a = Dense(Operand(self.a.values.array[..., rows, :], 2, self.dtype))
         b = Operand(self.b.array[..., rows], 1, self.dtype)
         return Problem(self.shape, self.dtype, a, b, self.seed)
+
+    def with_rows(self, **rows: Array) -> Problem:
+        """With these inputs, given as a row for each chain that is solved."""
+        new: dict[str, Any] = {
+            name: self.per_chain(v, self.dtype)
+            if self.chosen is None
+            else Scattered(v, self.dtype, self.shape, self.chosen)
+            for name, v in rows.items()
+        }
+        return self._replace(**new)
 
     def per_chain(self, values: Array, dtype: np.dtype[Any]) -> Operand:
         """An input from an array with one item for each chain of the whole batch."""

@@ -1,9 +1,8 @@
-"""From a problem with gaps, a penalty and constraints to the plainer one that the backends solve.
+"""From a problem with gaps and a penalty to the plainer one that the backends solve.
 
     gaps                   weights of 0
     a complex A, a real x  the rows [Re A; Im A]
     penalty L              more rows, [A; L] x = [b; 0], of weight damp²
-    constraints C x = d    the last rows, which the Householder route meets exactly
     weights, for sweeps    rows that are multiplied by their roots
 
 Nothing is computed until a chunk of chains is taken, and what all chains share stays shared.
@@ -16,11 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, converted
-from .._matrices import Dense, Matrix
+from .._matrices import Matrix
+from .._numbers import exponent_of, power_of_two, wide
 from .._operand import Derived, Operand
 from .problem import Problem
 
-_BOOL = np.dtype(bool)
+_BOOL, _DOUBLE = np.dtype(bool), np.dtype(np.float64)
 
 
 class Block(NamedTuple):
@@ -72,14 +72,25 @@ def _rows_with_nan(a: Matrix) -> list[Operand]:
 
 
 def _penalty_block(a: Matrix, penalty: Matrix, damp: Operand) -> Block:
-    rows, dtype = penalty.m, a.values.dtype
+    """L is brought to the size of A, so that only its weight says how much it counts."""
+    rows, dtype, penalty = penalty.m, a.values.dtype, a.alike(penalty)
 
-    def squared(xp: Any, _: np.dtype[Any], damp: Array) -> Array:
-        return converted(damp, np.dtype(float))[:, None] ** 2 + xp.zeros(rows)
+    def balance(xp: Any, _: np.dtype[Any], own: Array, other: Array) -> Array:
+        first, second = a.column_peaks(wide(own)), penalty.column_peaks(wide(other))
+        both = (first > 0) & (first < np.inf) & (second > 0)
+        exponents = xp.where(both, exponent_of(first) - exponent_of(second), 0).sum(axis=1)
+        return power_of_two(xp.clip(exponents // xp.maximum(both.sum(axis=1), 1), -100, 100))
 
-    return Block(
-        a.alike(penalty), _constant(0, rows, dtype), Derived((rows,), dtype, squared, damp)
-    )
+    def squared(xp: Any, _: np.dtype[Any], damp: Array, scale: Array) -> Array:
+        return (converted(damp, _DOUBLE) / scale)[:, None] ** 2 + xp.zeros(rows)
+
+    def scaled(xp: Any, _: np.dtype[Any], values: Array, scale: Array) -> Array:
+        return values * scale.reshape(-1, *[1] * (values.ndim - 1))
+
+    scale = Derived((), _DOUBLE, balance, a.values, penalty.values)
+    values = Derived(penalty.values.core, dtype, scaled, penalty.values, scale)
+    weights = Derived((rows,), dtype, squared, damp, scale)
+    return Block(penalty.with_values(values), _constant(0, rows, dtype), weights)
 
 
 def _part(operand: Operand, name: str, dtype: np.dtype[Any]) -> Operand:
@@ -101,19 +112,16 @@ def _joined(parts: list[Operand], dtype: np.dtype[Any]) -> Operand:
 
 
 def stacked(problem: Problem, wants_real_rows: bool) -> Problem:
-    """With the penalty and constraints as rows. Bounds on complex data need `wants_real_rows`."""
+    """With the penalty as rows. Bounds on complex data need `wants_real_rows`."""
     problem, a, dtype = without_nan(problem), problem.a, problem.dtype
     splits = wants_real_rows and problem.lo is not None and dtype.kind == "c"
-    if not (splits or problem.penalty or problem.c):
+    if not (splits or problem.penalty):
         return problem
     blocks = [Block(a, problem.b, problem.weights)]
-    changes: dict[str, Any] = dict(penalty=None, c=None, d=None)
+    changes: dict[str, Any] = dict(penalty=None)
     if problem.penalty and problem.damp:
         blocks.append(_penalty_block(a, problem.penalty, problem.damp))
         changes["damp"] = None
-    if problem.c and problem.d:
-        blocks.append(Block(a.alike(Dense(problem.c)), problem.d, None))
-        changes["constraints"] = problem.c.core[0] * (1 + splits)
     if splits:
         dtype = np.finfo(dtype).dtype
         blocks = [
@@ -123,6 +131,10 @@ def stacked(problem: Problem, wants_real_rows: bool) -> Problem:
         ]
         vectors = dict(x0=problem.x0, lo=problem.lo, hi=problem.hi)
         changes |= {name: _part(v, "real", dtype) for name, v in vectors.items() if v}
+        for name, v in dict(c=problem.c, d=problem.d).items():
+            changes[name] = v and _joined(
+                [_part(v, part, dtype) for part in ("real", "imag")], dtype
+            )
     if any(block.weights for block in blocks):
         weights = [v.weights or _constant(1, v.a.m, dtype) for v in blocks]
         changes["weights"] = _joined([_part(w, "real", dtype) for w in weights], dtype)

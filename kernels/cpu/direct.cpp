@@ -13,6 +13,7 @@ namespace {
 #endif
 #if KZ_DOUBLE && !KZ_COMPLEX
 #include "cpu/products.h"
+#include "direct/bounded.h"
 #endif
 
 template <class Solver>
@@ -36,6 +37,7 @@ Worker KZ_ENTRY(const char* kernel) {
   if (!std::strcmp(kernel, "extended")) return run_worker<OrthogonalSolver<InExtended>>;
 #endif
 #if KZ_DOUBLE && !KZ_COMPLEX
+  if (!std::strcmp(kernel, "bounded")) return run_worker<BoundedSolver>;
   if (!std::strcmp(kernel, "products")) return run_worker<ProductSolver>;
 #endif
   return nullptr;

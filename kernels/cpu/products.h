@@ -149,7 +149,7 @@ class ProductSolver {
       fit += spectrum(kData)[i] * y * y, penalised += d2 * spectrum(kPenalty)[i] * y * y;
     }
     Pack lost = own.b_squares - fit - 2 * penalised;
-    const int pinned = int(p.constraints);
+    const int pinned = int(p.equalities);
     Pack fixed_squares{};
     for (int i = 0; i < pinned; ++i) {
       Pack fixed{};
@@ -247,7 +247,10 @@ class ProductSolver {
     store(p.residual, t, b_norm > 0 ? r_norm / b_norm : r_norm);
     store(p.sweeps, t, own.is_derived ? Pack{} + 1 : Pack{} + 2);
     store(p.rank, t, rank), store(p.condition, t, is_empty ? Pack{} + infinity() : own.condition);
-    store_vectors(p.x, t, n, [&](int j) { return x[j][t]; });
+    store_vectors(p.x, t, n, [&](int j) {
+      if (!p.marks_undetermined) return x[j][t];
+      return is_empty ? Pack{} + not_a_number() : x[j][t] + 0 * known.variances[j];
+    });
     return count_bits(~lane_bits(accepted) & ((1u << smaller(kLanes, count - t * kLanes)) - 1));
   }
 
@@ -255,7 +258,7 @@ class ProductSolver {
   INLINE Mask report_uncertainty(int t, Pack r_squares, Pack rank) const {
     const Findings& own = lanes[t];
     const Mask is_derived = own.lost_error <= 2 * kDerivedResidual * own.lost;
-    const Pack dof = own.rows_used - rank + double(p.constraints);
+    const Pack dof = own.rows_used - rank + double(p.equalities);
     const Pack variance =
         dof > 0 ? (is_derived ? own.lost : r_squares) / dof : Pack{} + not_a_number();
     store(p.sigma, t, root(variance)), store(p.dof, t, dof);

@@ -1,4 +1,5 @@
-// The Householder route in the precision KZ_KERNEL, for KZ_COMPLEX. KZ_REAL is double.
+// The stage KZ_KERNEL: a Householder one, or the first for bounds, for KZ_COMPLEX. KZ_REAL is
+// double.
 //
 // Threads: a block of one to eight warps is a worker, and solves one system at a time, with a
 // thread for each column of a table.
@@ -7,9 +8,13 @@
 #include "direct/orthogonal.h"
 #include "direct/worker.h"
 
-using householder = InDouble;
-using extended = InExtended;
-__shared__ OrthogonalSolver<KZ_KERNEL> solver;
+#if !KZ_COMPLEX
+#include "direct/bounded.h"
+using bounded = BoundedSolver;
+#endif
+using householder = OrthogonalSolver<InDouble>;
+using extended = OrthogonalSolver<InExtended>;
+__shared__ KZ_KERNEL solver;
 
 extern "C" __global__ void __launch_bounds__(kMaxThreads, 1)
     run_chains(const __grid_constant__ Params p) {

@@ -86,11 +86,15 @@ struct Cholesky {
     return sum;
   }
 
-  // fit = W g, and solution = W^H fit.
-  template <class Sums>
-  INLINE void solve(L& layout, Array g, Array fit, Sums sums, Array solution) const {
+  // fit = W g
+  INLINE void apply(L& layout, Array g, Array fit) const {
     dot_rows<PlainSum>(layout, lower, side, side, g, Magnitude{},
                        [&](int i, auto sum) { fit.set(i, sum); });
+  }
+
+  // solution = W^H fit
+  template <class Sums>
+  INLINE void apply_adjoint(L& layout, Array fit, Sums sums, Array solution) const {
     L::each(0, side, [&](auto at) { sums.set(L::index(at) / L::kSpan, PlainSum<Span>{}); });
     L::sync();
     combine_rows(layout, lower, side, side, fit, sums);

@@ -20,11 +20,12 @@ struct Factorisation {
     int rank, steps;      // `steps` goes beyond the rank if there are bounds
     double inverse_norm;  // of the basis, in common units
     double condition;     // the same for unit columns
-    double stiffness;     // the most by which a row was scaled down to judge the rank
+    double stiffness;     // the most by which rows were scaled apart to judge the rank
   };
 
   Householder<P> qr, dual;
   Vector<double> row_scales, column_scales, weights;
+  Vector<double> determined;  // 1 for an unknown that the data determines, if the rank is not full
   int *basis, *row_exponents;
   Array scratch;
   Vector<Scalar> inverse_gram;  // in scaled unknowns, for error bars; NaN where x is not determined
@@ -38,6 +39,7 @@ struct Factorisation {
     row_scales = {arena.take<double>(a.height)};
     column_scales = {arena.take<double>(padded(a.n))};
     weights = {arena.take<double>(padded(a.n))};
+    determined = {arena.take<double>(a.n)};
     basis = arena.take<int>(steps), row_exponents = arena.take<int>(a.m);
     scratch = P::array(arena, a.n);
     inverse_gram = {p.standard_errors && !perturb ? arena.take<Scalar>(i64(a.n) * a.n) : nullptr};
@@ -85,6 +87,25 @@ struct Factorisation {
     findings = found;
   }
 
+  // The one rank decision. It leaves its QR factorisation in `qr`.
+  SEPARATE Findings decide_rank(const Params& p, const ScaledColumns& a) const {
+    const double stiffness = larger(equilibrate(a, p.weights.data), 1.0);
+    fill(a, true);
+    Team::each(a.n, [&](auto at) {
+      const auto squares =
+          qr.sum_rows(0, a.height, [&](int i) { return abs2(rounded(qr.table[i](at))); });
+      weights.set(at, squares > 0 ? 1 / squares : 0 * squares);
+    });
+    Team::sync();
+    return {qr.triangularise(0, weights, abs2(p.rcond)), 0, 0, 0, stiffness};
+  }
+
+  // After that, the last pivot that counted, for a unit column.
+  INLINE double weakest_pivot(int rank) const {
+    return rank ? size_of(rounded(qr.entry(rank - 1, rank - 1))) * root(weights(qr.order[rank - 1]))
+                : 1;
+  }
+
   // From c = Q^H b, and x0 in `x`, to the minimiser nearest to x0. Both are in common units.
   INLINE void solve(const ScaledColumns& a, Array c, Array x, Array z) const {
     const int rank = Findings(findings).rank;
@@ -102,6 +123,8 @@ struct Factorisation {
   }
 
  private:
+  static constexpr int kZeroExponent = -1023;
+
   INLINE void fill(const ScaledColumns& a, bool equilibrated) const {
     clear(qr.table.start, a.height * qr.table.stride);
     ROLLED for (int i = 0; i < a.height; ++i) {
@@ -114,66 +137,90 @@ struct Factorisation {
     Team::sync();
   }
 
-  // Rows above the median are scaled down to it. Small rows are not scaled up, because they may
-  // be rounding noise. Returns the largest factor.
-  INLINE double equilibrate(const ScaledColumns& a) const {
-    constexpr int kZero = -1023;
+  // Of `row_exponents`, without those of zeros.
+  INLINE int median_exponent(int rows) const {
+    auto rows_above = [&](int level) {
+      return sum_indices(rows, [&](int i) { return int(row_exponents[i] > level); });
+    };
+    const auto ends = sum_indices(rows, [&](int i) {
+      const double own = row_exponents[i];
+      return own > kZeroExponent ? pair(peak(2048 + own), peak(2048 - own))
+                                 : pair(peak(0.0), peak(0.0));
+    });
+    const int half = rows_above(kZeroExponent) / 2;
+    int low = 2048 - int(ends.second.value), high = int(ends.first.value) - 2048;
+    ROLLED while (low < high) {  // for the least level with at most half of the rows above it
+      const int middle = (low + high) >> 1;
+      rows_above(middle) <= half ? high = middle : low = middle + 1;
+    }
+    return high;
+  }
+
+  // Rows of less than the median weight get that weight: rank belongs to the rows that count at
+  // all. Then rows above the median size are scaled down to it. Small rows are not scaled up,
+  // because they may be rounding noise. Returns the ratio of the extreme factors.
+  INLINE double equilibrate(const ScaledColumns& a, bool has_weights) const {
     for_indices(a.height, [&](int i) { row_scales.set(i, 1.0); });
     for_indices(a.n, [&](int j) { column_scales.set(j, 1.0); });
     auto size = [&](int i, int j) {
       return peak(row_scales(i) * column_scales(j) * a.entry(i, j));
     };
+    auto scale_columns = [&] {
+      for_indices(a.n, [&](int j) {
+        Peak<double> largest{};
+        ROLLED for (int i = 0; i < a.height; ++i) largest = largest + size(i, j);
+        if (largest.value > 0) column_scales.set(j, column_scales(j) * normaliser(largest.value));
+      });
+    };
+    if (has_weights) {
+      for_indices(a.fitted, [&](int i) { row_exponents[i] = exponent_of(a.row_scales(i)); });
+      const int median = median_exponent(a.fitted);
+      for_indices(a.m, [&](int i) {
+        const bool counts = i < a.fitted && row_exponents[i] > kZeroExponent;
+        row_scales.set(i, power_of_two(counts ? clamp(median - row_exponents[i], 0, 500) : 0));
+      });
+      scale_columns();
+    }
     ROLLED for (int round = 0; round < kEquilibrations; ++round) {
       for_indices(a.m, [&](int i) {
         Peak<double> largest{};
         ROLLED for (int j = 0; j < a.n; ++j) largest = largest + size(i, j);
         row_exponents[i] = exponent_of(largest.value);
       });
-      auto rows_above = [&](int level) {
-        return sum_indices(a.m, [&](int i) { return int(row_exponents[i] > level); });
-      };
-      const int half = rows_above(kZero) / 2;
-      int median = 0;  // the least level with at most half of the rows above it
-      ROLLED for (int step = 512; step > 0; step /= 2) {
-        if (rows_above(median - step) <= half) median -= step;
-      }
-      for_indices(a.m, [&](int i) {
-        row_scales.set(i, row_scales(i) * power_of_two(smaller(median - row_exponents[i], 0)));
+      const int median = median_exponent(a.m);
+      const int changed = sum_indices(a.m, [&](int i) {
+        row_scales.set(i, row_scales(i) * power_of_two(clamp(median - row_exponents[i], -1000, 0)));
+        return int(row_exponents[i] > median);
       });
-      for_indices(a.n, [&](int j) {
-        Peak<double> largest{};
-        ROLLED for (int i = 0; i < a.height; ++i) largest = largest + size(i, j);
-        if (largest.value > 0) column_scales.set(j, column_scales(j) * normaliser(largest.value));
-      });
+      Team::sync();
+      if (!changed) break;
+      scale_columns();
     }
-    return sum_indices(a.height, [&](int i) { return peak(1 / row_scales(i)); }).value;
+    const auto ends = sum_indices(
+        a.height, [&](int i) { return pair(peak(1 / row_scales(i)), peak(row_scales(i))); });
+    return ends.first.value * ends.second.value;
   }
 
   // An unknown is determined if it is in the basis, and no other column depends on it. `qr` holds
   // Y.
   INLINE void mark_undetermined(const Params& p, const ScaledColumns& a, int rank) const {
     const double noise = root(larger(p.rcond, kLeastRcond));
-    for_indices(a.n, [&](int j) { weights.set(j, 0.0); });
+    for_indices(a.n, [&](int j) { determined.set(j, 0.0); });
     for_indices(rank, [&](int k) {
       bool is_alone = true;
       ROLLED for (int j = 0; j < a.n; ++j) is_alone &=
           j == basis[k] || size_of(rounded(qr.table[k](j))) <= noise;
-      weights.set(basis[k], double(is_alone));
+      determined.set(basis[k], double(is_alone));
     });
-    for_indices(a.n * a.n, [&](int k) {
-      if (weights(k / a.n) * weights(k % a.n) == 0) inverse_gram.set(k, scalar(not_a_number()));
+    for_indices(inverse_gram.data ? a.n * a.n : 0, [&](int k) {
+      if (determined(k / a.n) * determined(k % a.n) == 0)
+        inverse_gram.set(k, scalar(not_a_number()));
     });
   }
 
   INLINE void find_basis(const Params& p, const ScaledColumns& a, Findings& found) {
-    found.stiffness = larger(equilibrate(a), 1.0);
-    fill(a, true);
-    for_indices(a.n, [&](int j) {
-      double squares = 0;
-      ROLLED for (int i = 0; i < a.height; ++i) squares += abs2(rounded(qr.table[i](j)));
-      weights.set(j, squares > 0 ? 1 / squares : 0);
-    });
-    const int rank = found.rank = qr.triangularise(0, weights, abs2(p.rcond));
+    found = decide_rank(p, a);
+    const int rank = found.rank;
     for_indices(rank, [&](int k) { basis[k] = qr.order[k]; });
     if (rank == a.n) return;
 
@@ -189,7 +236,7 @@ struct Factorisation {
       Team::sync();
       for_indices(rank, [&](int l) { qr.table[k].set(basis[l], P::lift(scalar(l == k))); });
     }
-    if (inverse_gram.data) mark_undetermined(p, a, rank);
+    if (inverse_gram.data || p.marks_undetermined) mark_undetermined(p, a, rank);
     clear(dual.table.start, a.n * dual.table.stride);
     for_indices(a.n, [&](int j) {
       ROLLED for (int k = 0; k < rank; ++k) {

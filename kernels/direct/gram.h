@@ -46,7 +46,7 @@ class GramSolver {
     ROLLED for (int round = 0; L::any(open) && round <= kLastRound; ++round) {
       // Unless x0 counts, g is known already, and the first pass can wait for the first step.
       if (round > 0 ? refines : !kIsTall && p.x0.data) s.measure(round), ++passes;
-      if (round == 0 || refines) s.factor.solve(s.layout, s.g, s.fit, s.plain_sums, s.step);
+      if (round == 0 || refines) s.find_step(round);
       if (round > 0) {
         Verdict verdict = refines ? judge(round) : Verdict{open, ended, ended};
         // Keep the unrefined x in these lanes, so that a result does not depend on which systems

@@ -48,7 +48,7 @@ class OrthogonalSolver {
  private:
   // The matrix that `a` holds, and how many of its factorisations exist.
   struct Loaded {
-    const Scalar *values, *weights;
+    MatrixKey key;
     double damp, largest;
     int factored;
   };
@@ -61,18 +61,14 @@ class OrthogonalSolver {
   struct Errors {
     double rounding, undecided, in_residual, residual;
     bool meets_a_bound = false;
+    double held_condition = 0;  // of the free columns, if the bounds leave only one minimiser
   };
 
   INLINE Outcome outcome_of(i64 chain) {
     const Params& p = *params;
     Scalar* out = static_cast<Scalar*>(p.x) + chain * p.n;
     const double a_peak = load_matrix(chain);
-    const Input<Scalar> given{item<Scalar>(p.b, chain)};
-    const double b_peak =
-        Team::sum(a.m, [&](auto at) {
-          b.set(at, a.scales_rows ? weighted(a.row_scales(at), given(at)) : given(at));
-          return peak(b(at));
-        }).value;
+    const double b_peak = a.load_targets(p, chain, b);
     const Input<Scalar> x0{item<Scalar>(p.x0, chain)};
     const double x0_peak =
         Team::sum(x0.data ? a.n : 0, [&](auto at) { return peak(x0(at)); }).value;
@@ -108,7 +104,7 @@ class OrthogonalSolver {
     const bool representable = deliver(target, out) <= allowed;
     const Measured measured = measure(target, out);
     if (!measured.is_feasible && !P::kIsLast) return Outcome::handed_on(2);
-    const double b_norm = p.constraints ? root(fitted_squares(b)) : target.norm;
+    const double b_norm = p.equalities ? root(a.fitted_squares(b)) : target.norm;
     const double per_b = b_norm > 0 ? 1 / b_norm : 1 / scale;
     const double atol = absolute_tolerance(p, chain);
     auto meets = [&](double objective, double optimality) {
@@ -123,34 +119,37 @@ class OrthogonalSolver {
 
     const Findings found = factors[0].findings;
     const bool singular = found.rank < smaller(a.height, a.n);
+    const bool is_held = errors.held_condition > 0;
     Outcome outcome{
         met && (!p.least_squares || (accurate && representable)) ? kConverged : kStalled,
         found.rank, 2, smaller(measured.residual * per_b, kHuge),
-        singular ? infinity() : found.condition};
+        !singular ? found.condition
+        : is_held ? errors.held_condition
+                  : infinity()};
     if (!measured.is_feasible) outcome.status = kInfeasible;
-    if (p.standard_errors)
-      report_uncertainty(target, errors.meets_a_bound || outcome.status != kConverged
-                                     ? not_a_number()
-                                     : measured.residual);
+    if (p.standard_errors && outcome.status == kConverged) report_uncertainty(target, errors);
     if (!is_finite(measured.objective)) {  // x is out of the type's range
       for_indices(a.n, [&](int j) { out[j] = within_bounds(chain, j, Scalar{}); });
       outcome.status = kDiverged;
       outcome.residual = smaller(kHuge, measure(target, out).residual * per_b);
+    }
+    if (p.marks_undetermined && found.rank < a.n && !is_held) {
+      Team::sync();
+      for_indices(a.n, [&](int j) {
+        if (factors[0].determined(j) == 0) out[j] = scalar(not_a_number());
+      });
     }
     return outcome;
   }
 
   INLINE double load_matrix(i64 chain) {
     const Params& p = *params;
-    const Source source(p, chain, false);
     const double damp = p.damp.data ? *item<double>(p.damp, chain) : 0;
-    const Scalar* weights = item<Scalar>(p.weights, chain);
     const Loaded earlier = loaded;
-    if (earlier.factored && earlier.values == source.values && earlier.damp == damp &&
-        earlier.weights == weights)
+    if (earlier.factored && earlier.key == MatrixKey::of(p, chain) && earlier.damp == damp)
       return earlier.largest;
-    const double largest = a.load(source, damp, weights);
-    loaded = Loaded{source.values, weights, damp, largest, 0};
+    const double largest = a.load(p, chain, damp);
+    loaded = Loaded{MatrixKey::of(p, chain), damp, largest, 0};
     return largest;
   }
 
@@ -233,11 +232,15 @@ class OrthogonalSolver {
           a, factor, c, target.norm, found.steps == found.rank ? residual : norm_from(found.steps),
           noise, x);
       for_indices(a.n, [&](int j) { x.set(j, a.units(j) * x(j)); });
-      errors = {noise * s.inverse_norm * (s.size + s.condition * s.residual), s.undecided,
-                noise * s.size, s.residual, true};
+      errors = {noise * s.inverse_norm * (s.size + s.condition * s.residual),
+                s.undecided,
+                noise * s.size,
+                s.residual,
+                true,
+                s.is_unique ? larger(s.condition, 1.0) : 0};
     }
 #endif
-    if (p.constraints) {  // a heavy row yields to the pull of the others by 1 / its weight
+    if (p.equalities) {  // a heavy row yields to the pull of the others by 1 / its weight
       const double unit = sum_indices(a.n, [&](int j) { return peak(a.units(j)); }).value;
       errors.undecided += P::kRounding * unit * root(double(a.height) * a.n) * errors.residual;
     }
@@ -265,20 +268,14 @@ class OrthogonalSolver {
     return distance_from_answer([&](int j) { return target.to_common(out[j]); });
   }
 
-  INLINE double fitted_squares(Vector<Scalar> v) const {
-    const int whole = a.fitted / 16 * 16;  // up to here, by packs
-    return Team::sum(whole, [&](auto at) { return a.weigh(at, abs2(v(at))); }) +
-           sum_indices(a.fitted - whole,
-                       [&](int i) { return a.weigh(whole + i, abs2(v(whole + i))); });
-  }
-
-  // s^2 times the inverse of the Gram matrix, in the caller's units.
-  INLINE void report_uncertainty(const Target& target, double residual) const {
+  // s^2 times the inverse of the Gram matrix, in the caller's units. s is that of the exact
+  // minimiser, which rounding x could spoil.
+  INLINE void report_uncertainty(const Target& target, const Errors& errors) const {
     const Params& p = *params;
-    const int used =
-        a.scales_rows ? sum_indices(a.m, [&](int i) { return int(a.row_scales(i) != 0); }) : a.m;
-    const int spare_rows = used - Findings(factors[0].findings).rank;
-    const double s = spare_rows > 0 ? residual / root(double(spare_rows)) : not_a_number();
+    const int dof = a.rows_used() - Findings(factors[0].findings).rank;
+    const double s = dof > 0 ? errors.residual / root(double(dof)) : not_a_number();
+    if (Team::rank() == 0) p.sigma[target.chain] = s / target.scale, p.dof[target.chain] = dof;
+    if (errors.meets_a_bound) return;
     auto spread = [&](int j) { return target.to_caller(s * a.units(j)); };
     const Vector<Scalar> inverse = factors[0].inverse_gram;
     for_indices(a.n, [&](int j) {
@@ -313,7 +310,7 @@ class OrthogonalSolver {
       return a.weigh(at, abs2(r(at)));
     });
     Team::sync();
-    const double squares = p.constraints ? fitted_squares(r) : all_squares;
+    const double squares = p.equalities ? a.fitted_squares(r) : all_squares;
     const int missed = sum_indices(a.m - a.fitted, [&](int k) {
       double size = size_of(b(a.fitted + k));
       ROLLED for (int j = 0; j < a.n; ++j) size +=

@@ -4,6 +4,7 @@
 // power of two in sqrt(w) instead, and apply the rest to r, so x is exact for the given data.
 #pragma once
 
+#include "direct/equality.h"
 #include "direct/refinement.h"
 
 template <class L, class Factor>
@@ -24,7 +25,8 @@ class Tall : public Refinement<L, Factor, false> {
         b(layout.strip(arena, 0, holds_b ? height : L::kStrip)),
         weights(layout.strip(arena, 2, is_weighted ? L::kStrip : 0)),
         r(layout.strip(arena, 1, smaller(height, L::kStrip))),
-        quick_sums(L::template sums<QuickSum<Span>>(arena, side)) {}
+        quick_sums(L::template sums<QuickSum<Span>>(arena, side)),
+        equality(p, arena, side) {}
 
   // The first pass: G if it is needed, the norm of b, and g for x = 0.
   OUTLINE void form(bool needs_gram) {
@@ -38,6 +40,13 @@ class Tall : public Refinement<L, Factor, false> {
     L::each(0, side, [&](auto at) { g.set(at, plain_sums(L::index(at) / L::kSpan).sum); });
     L::sync();
     this->begin(norm, false);
+  }
+
+  INLINE void find_step(int round) {
+    factor.apply(layout, g, fit);
+    if (equality.count && round == 0) equality.load(p, layout, factor);
+    if (equality.count) equality.impose(x, fit);
+    factor.apply_adjoint(layout, fit, plain_sums, step);
   }
 
   // `share` is 0 or 1.
@@ -93,11 +102,14 @@ class Tall : public Refinement<L, Factor, false> {
   // Whether x is accurate. Where its next residual is known, it takes the step first.
   INLINE Mask certify(int round, Magnitude fit_norm) {
     constexpr Real kUnit = Real(kEps);
-    const Real limit = error_limit(p, round, height, side, sums_are_plain);
-    const Magnitude of_residual =
-        kUnit * (sums_are_plain ? r_norm + Real(int(side)) * size : r_norm);
-    const Magnitude of_gradient =
-        sums_are_plain ? kUnit * Real(height) * r_norm : this->anchored_error();
+    const Real limit = error_limit(p, round, height, side, sums_are_plain || equality.count);
+    Magnitude of_residual = kUnit * (sums_are_plain ? r_norm + Real(int(side)) * size : r_norm);
+    Magnitude of_gradient = sums_are_plain ? kUnit * Real(height) * r_norm : this->anchored_error();
+    if (equality.count) {
+      of_residual += kUnit * equality.slope * size;
+      of_gradient += kUnit * (1 + equality.slope) * root(Real(int(side))) * equality.pull;
+    }
+    const Magnitude least_squares = abs2(r_norm) - gain(fit_norm, false);
     const Magnitude error =
         conditioning.inverse_norm * conditioning.error_in_fit(fit_norm, of_residual, of_gradient);
     const Mask has_size = square_in_range(x_norm * x_norm);
@@ -109,18 +121,25 @@ class Tall : public Refinement<L, Factor, false> {
                  knows_next_residual(p, conditioning.contraction, fit_norm, r_norm, size) &
                  (conditioning.condition * conditioning.contraction * fit_norm <= limit * size);
     if (L::any(accurate)) {
+      r_norm = accurate ? root(abs2(r_norm) - gain(fit_norm, true)) : r_norm;
       L::sync();
       take_step(accurate ? Magnitude{} + 1 : Magnitude{});
-      r_norm = accurate ? root(abs2(r_norm) - abs2(fit_norm)) : r_norm;
     }
     if (L::any(!accurate)) {
       Mask as_it_is = has_size & (root(squares(step, side)) + error <= limit * x_norm) &
                       (this->sum_bound(step) <= limit * size);
       if (sums_are_quick)
         as_it_is &= Real(kResidualError) * r_norm > Real(kEps * kEps * side) * size;
-      accurate |= as_it_is | (b_is_zero & (x_norm == 0));
+      accurate |= as_it_is | (b_is_zero & (x_norm == 0) & (fit_norm == 0));
     }
     if (sums_are_plain) accurate &= Real(kResidualError) * r_norm > Real(kEps * side) * size;
+    if (!L::kIsPlain && p.standard_errors) {
+      // Error bars are those of the exact minimiser, whose residual may be far below that of x.
+      least_r_norm = root(larger(least_squares, Magnitude{}));
+      if (p.single)
+        accurate &= conditioning.contraction * abs2(fit_norm) <=
+                    Real(kInverseError.of(true)) * least_squares;
+    }
     return accurate;
   }
 
@@ -131,20 +150,21 @@ class Tall : public Refinement<L, Factor, false> {
   }
 
   // s^2 G^-1, where s^2 is the variance of a row of unit weight.
-  OUTLINE void report_uncertainty(Mask ends) const {
-    const Magnitude spare_rows = rows_used - Real(int(side));
+  OUTLINE void report_uncertainty(Mask ends) {
+    if (equality.count) equality.find_spread(layout, factor, plain_sums);
+    const Magnitude spare_rows = rows_used - Real(side - equality.count);
     const Magnitude s =
-        spare_rows > 0 ? r_norm / root(spare_rows) : Magnitude{} + Real(not_a_number());
+        spare_rows > 0 ? least_r_norm / root(spare_rows) : Magnitude{} + Real(not_a_number());
     L::each_index(1, [&](int) {
       layout.write(ends, p.sigma, 1, 0, s), layout.write(ends, p.dof, 1, 0, spare_rows);
     });
     L::each_index(side, [&](int j) {
       layout.write(ends, static_cast<Real*>(p.standard_errors), side, j,
-                   s * root(real_part(factor.inverse(j, j))));
+                   s * root(real_part(equality.inverse(factor, j, j))));
       if (!p.covariance) return;
       BY_COLUMNS for (int k = 0; k < side; ++k) {
         layout.write(ends, static_cast<Scalar*>(p.covariance), side * side, j * side + k,
-                     s * (s * factor.inverse(j, k)));
+                     s * (s * equality.inverse(factor, j, k)));
       }
     });
   }
@@ -184,10 +204,22 @@ class Tall : public Refinement<L, Factor, false> {
     });
   }
 
+  // By how much the step lowers the squared residual. Against a constraint, even rounding it does.
+  INLINE Magnitude gain(Magnitude fit_norm, bool is_rounded) const {
+    if (!equality.count) return abs2(fit_norm);
+    return 2 * L::sum(side,
+                      [&](auto at) {
+                        const auto moved =
+                            is_rounded ? as_answer(p, x(at) + step(at)) - x(at) : step(at);
+                        return real_part(conjugate(g(at)) * moved);
+                      }) -
+           abs2(fit_norm);
+  }
+
   // After the first step. The squared residual is then about |b|^2 - |fit|^2.
   INLINE bool plain_sums_will_do() const {
     if (!kTriesPlainSums || !p.least_squares || !p.default_rtol) return false;
-    const Magnitude fitted = squares(fit, side) * abs2(per_b);
+    const Magnitude fitted = equality.count ? Magnitude{} : squares(fit, side) * abs2(per_b);
     return !L::any((conditioning.contraction > Real(kAimedError.of(p.single))) |
                    (fitted > Real(1 - kLeastPlainResidual)));
   }
@@ -195,7 +227,8 @@ class Tall : public Refinement<L, Factor, false> {
   const Known<bool, !L::kHoldsRows, false> holds_b;
   const Array b, weights, r;
   const typename L::template ArrayOf<QuickSum<Span>> quick_sums;
+  Equality<L, Factor> equality;
   Known<bool, !kTriesPlainSums, false> sums_are_plain = false;
   Known<bool, !kHasTwoSums, false> sums_are_quick = false;
-  Magnitude rows_used{};
+  Magnitude rows_used{}, least_r_norm{};
 };

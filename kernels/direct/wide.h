@@ -32,6 +32,11 @@ class Wide : public Refinement<L, Factor, true> {
     this->begin(norm, true);
   }
 
+  INLINE void find_step(int) {
+    this->factor.apply(layout, g, this->fit);
+    this->factor.apply_adjoint(layout, this->fit, this->plain_sums, step);
+  }
+
   // The next pass moves x.
   INLINE void take_step(Magnitude) {
     L::each(0, side, [&](auto at) { u.add(at, step(at)), step.set(at, -step(at)); });

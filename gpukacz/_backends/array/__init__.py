@@ -13,6 +13,7 @@ from ..._monitor import Monitor
 from ..._outputs import Outputs, bytes_per_chain
 from ..._problem.problem import Problem
 from ..._stage import Stage
+from .direct.bounded import BoundedSolver
 from .direct.gram import solve_by_gram
 from .direct.inputs import Chunk
 from .direct.orthogonal import OrthogonalSolver
@@ -26,11 +27,17 @@ DIRECT_CHUNK_BYTES = 32 << 20  # its many temporaries are faster in cache
 def _state_entries(stage: Stage) -> int:
     """About what one chain's state and temporaries hold."""
     form = stage.form
-    m, n, has_own_factor = form.m, form.n, not form.shares_gram or form.damps > 1
+    m, n, has_own_factor = (
+        form.m,
+        form.n,
+        not form.shares_gram or form.damps > 1 or form.equalities > 1,
+    )
     if not stage.recipe.is_direct:
         return (2 * stage.search.depth + 16) * stage.search.length + 8 * m
     if stage.recipe.name == "gram":
         own = has_own_factor * (min(m, n) ** 2 + bool(form.weights) * min(m, 64) * n)
+    elif stage.recipe.name == "bounded":
+        own = min(m + n * bool(form.damps), n) ** 2 + has_own_factor * (n + min(m, 4 * n)) * n
     else:
         has_table = has_own_factor or form.bounds or stage.recipe.name == "extended"
         own = bool(has_table) * min(m + n * bool(form.damps), 4 * n) * n
@@ -45,8 +52,10 @@ def _solve_chunk(
     if monitor.stop:
         return Outputs.handed_on(stage, stop - start, xp)
     chunk = Chunk(xp, problem, stage, monitor, start, stop)
-    found = solve_by_gram(chunk) if stage.recipe.name == "gram" else OrthogonalSolver(chunk).solve()
-    return found.outputs(chunk)
+    if stage.recipe.name == "gram":
+        return solve_by_gram(chunk).outputs(chunk)
+    solver = BoundedSolver if stage.recipe.name == "bounded" else OrthogonalSolver
+    return solver(chunk.with_constraint_rows()).solve().outputs(chunk)
 
 
 def _solve_in_chunks(

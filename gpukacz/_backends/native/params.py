@@ -43,14 +43,18 @@ def _fields(stage: Stage, layout: Layout) -> dict[str, Any]:
     fields.update(zip(Layout._fields, layout, strict=True), m=m, n=n, single=stage.single)
     fields.update((name, v) for name, v in zip(Stage._fields, stage, strict=True) if name in FIELDS)
     fields.update(one_matrix=form.shares_matrix, many_damps=form.damps > 1)
-    fields.update(omits_nan=form.omits_nan, takes_weights=stage.layout == "weighted")
+    fields.update(
+        equalities=form.constraints,
+        omits_nan=form.omits_nan,
+        takes_weights=stage.layout == "weighted",
+    )
     if recipe is PRODUCTS:
         fields["row_work"] = (m + n) * (n + 8) * (
             n // 2 + 1 if stage.layout == "weighted" else 1
         ) // 8 + 1
         return fields
     if recipe.is_direct:
-        fitted, fields["constraints"] = m // (stage.sample_step or 1), form.constraints
+        fitted = m // (stage.sample_step or 1)
         fields["row_work"] = (fitted + 16) * (n + 4) * (min(m, n) // 8 + 1) + (m - fitted) * n
         return fields
     row_work = n if recipe.traits.moves_all else form.stored // (m or 1)
@@ -102,7 +106,6 @@ class Params:
                 fields[f"decomposition.{name}"] = (
                     value if type(value) is int else self.address(value)
                 )
-        fields["constraints"] = 0 if known.pinned is None else len(known.pinned)
         for name in inputs.keys() & {"b", "weights"}:
             values = inputs[name].values
             fields[f"{name}_form.step"] = values.strides[1] // values.itemsize

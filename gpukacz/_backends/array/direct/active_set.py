@@ -25,6 +25,7 @@ class Sensitivity(NamedTuple):
     size: Array
     residual: Array
     undecided: Array
+    is_unique: Array
 
 
 class ActiveSet:
@@ -39,7 +40,7 @@ class ActiveSet:
         self.norms, self.units, self.rank = map(self.apart, (a.norms, a.units, full.rank))
         self.unreachable = self.apart(full.norm_from(rows))
         self.rounding = xp.minimum(
-            RANK_ROUNDINGS * p.n**0.5 * np.finfo(float).eps / self.apart(full.stiffness),
+            RANK_ROUNDINGS * p.n**0.5 * np.finfo(float).eps / self.apart(full.basis.stiffness),
             BELOW_WEAKEST / xp.maximum(self.apart(full.condition), 1),
         )
         self.dependent = xp.maximum(self.rounding, DEPENDENT_NOISE * noise)
@@ -129,5 +130,13 @@ class ActiveSet:
         settled = self.free | (self.norms == 0) | (self.lo == self.hi)
         undecided = xp.where(settled, 0, moves).sum(axis=1, keepdims=True)
         undecided[changes > CHANGES_PER_COLUMN * n] = HUGE
-        found = inverse_norm, condition, self.size, self.residual, undecided
+        is_held = self.free | (self.lo == self.hi) | (self.inward + self.doubt(1 + condition) < 0)
+        found = (
+            inverse_norm,
+            condition,
+            self.size,
+            self.residual,
+            undecided,
+            is_held.all(axis=1, keepdims=True),
+        )
         return self.together(self.y), Sensitivity(*map(self.together, found))

@@ -50,8 +50,10 @@ class Conditioning(NamedTuple):
         return self.contraction * fit_norm + of_residual + self.condition * of_gradient
 
 
-def error_limit(stage: Stage, turn: int, rows: int, side: int) -> float:
-    if turn >= LENIENT_ROUND:
+def error_limit(
+    stage: Stage, turn: int, rows: int, side: int, is_worst_case: bool = False
+) -> float:
+    if turn >= LENIENT_ROUND or is_worst_case:
         return ALLOWED_ERROR[stage.single]
     return AIMED_ERROR[stage.single] * (SQUARE_AIM if rows < 2 * side else 1)
 

@@ -1,4 +1,4 @@
-"""The matrices [A; damp I], with each column scaled by a power of two to a largest entry near 1."""
+"""The matrices [A; C; damp I], each column scaled by a power of two to a largest entry near 1."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ class ScaledColumns:
         self.p, self.source = p, p.source()
         self.damped = p.problem.damp is not None
         self.height = p.m + self.damped * p.n
-        self.fitted = p.m - p.problem.constraints  # the rows before the constraints
+        self.fitted = p.problem.m  # the rows before the constraints
         is_fitted = xp.arange(p.m)[:, None] < self.fitted
         own, self.finite = p.damp + xp.zeros((1, 1, p.n)), p.damp >= 0
         for some, block in self.source.blocks():
@@ -30,10 +30,8 @@ class ScaledColumns:
         # A constraint is scaled to the size of the other rows.
         self.row_scales = xp.ones((len(own), p.m, 1))
         if self.fitted < p.m:
-            sizes = xp.concatenate(
-                [peak(v * self.scales, 2) for _, v in self.source.blocks()], axis=1
-            )
-            self.row_scales = xp.where(~is_fitted & (sizes > 0), normaliser(sizes), 1)
+            sizes = peak(p.c * self.scales, 2)
+            self.row_scales[:, self.fitted :] = xp.where(sizes > 0, normaliser(sizes), 1)
         self.row_weights = xp.concatenate(
             [p.row_weights, xp.ones((len(p.row_weights), self.height - p.m, 1))], axis=1
         )

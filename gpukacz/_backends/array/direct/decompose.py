@@ -182,12 +182,15 @@ class _Builder:
         chunk = Chunk(
             np, problem, self.stage._replace(recipe=LAPACK), Monitor(0, False, None), 0, 1
         )
-        factor = Factorisation(columns := ScaledColumns(chunk), chunk.b, False)
+        factor = Factorisation(columns := ScaledColumns(chunk), chunk.b)
         rank = factor.rank.item()
         if not (rank and factor.complete.item()):
             raise np.linalg.LinAlgError
-        factor.c, self.determined = np.eye(rank, dtype=dtype)[None], factor.determined[0, :, 0]
-        v = factor.solve(np.zeros((1, self.n, rank), dtype))[0] * normaliser(columns.largest).item()
+        self.determined = factor.basis.determined[0, :, 0]
+        v = (
+            factor.solve(np.eye(rank, dtype=dtype)[None], np.zeros((1, self.n, rank), dtype))[0]
+            * normaliser(columns.largest).item()
+        )
         size = np.linalg.norm(columns.norms / columns.units)
         return v, (rank < self.n) * self.rounding * size * factor.inverse_norm.item()
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...._headers import constant
-from ...._numbers import adjoint, length
+from ...._numbers import length
 from ...._result import Status
 from ...._stage import HANDED_ON
 from .certificate import square_in_range
@@ -23,6 +23,7 @@ def solve_by_gram(p: Chunk) -> Outcome:
     if not bool(pending.any()):
         return found
     s.begin()
+    least_squares = 0 * b_norm
     s.solve_for_step()
     if stage.is_start:
         ends = pending & known.needs_no_refinement(stage, s.eps)
@@ -33,12 +34,14 @@ def solve_by_gram(p: Chunk) -> Outcome:
             break
         s.step_and_measure()
         s.solve_for_step()
-        accurate = (s.certify(turn) | (s.b_is_zero & (length(s.x) == 0))) & pending
+        accurate = (s.certify(turn) | (s.b_is_zero & (length(s.x) + s.fit_norm == 0))) & pending
         objective = xp.hypot(s.r_norm, p.damp * length(s.x))
         met = meets_tolerance(p, objective, s.optimality(objective), b_norm, p.atol)
         least = objective - 2 * s.fit_norm
         inconsistent = ~meets_tolerance(p, least, least, b_norm, p.atol)
         ends = accurate & (met | (inconsistent & (s.is_tall and not stage.least_squares)))
+        if stage.uncertainty and isinstance(s, Tall):
+            least_squares = xp.where(ends, s.least_squares, least_squares)
         if p.lo is not None:
             outside = accurate & ((s.x < p.lo) | (s.x > p.hi)).any(axis=1, keepdims=True)
             ends, pending = ends & ~outside, pending & ~outside
@@ -50,8 +53,8 @@ def solve_by_gram(p: Chunk) -> Outcome:
             sweeps=found.sweeps + (pending | ends),
         )
         pending = pending & ~ends
-    if not stage.uncertainty:
+    if not (stage.uncertainty and isinstance(s, Tall)):
         return found
-    sigma, dof = deviation(p, found.residual * b_norm, p.n)
-    inverse, spread = adjoint(s.inverse) @ s.inverse, sigma + xp.zeros((p.n, 1))
+    sigma, dof = deviation(p, least_squares**0.5, p.n - stage.form.constraints)
+    inverse, spread = s.covariance(), sigma + xp.zeros((p.n, 1))
     return found._replace(uncertainty=Uncertainty(sigma, dof, inverse, spread))

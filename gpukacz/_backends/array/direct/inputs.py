@@ -29,11 +29,13 @@ def weighted(scales: Array, v: Array) -> Array:
 
 
 class Source:
-    """A, or its adjoint, as dense blocks of rows."""
+    """A, or its adjoint, as dense blocks of rows. Any constraints are the last block."""
 
-    def __init__(self, values: Array, matrix: Matrix, row_scales: Array = None) -> None:
+    def __init__(
+        self, values: Array, matrix: Matrix, row_scales: Array = None, constraints: Array = None
+    ) -> None:
         self.values, self.matrix, self.row_scales = values, matrix, row_scales
-        self.height, self.side = matrix.m, matrix.n
+        self.height, self.side, self.constraints = matrix.m, matrix.n, constraints
 
     def blocks(self, least_rows: int = 1) -> Iterator[tuple[slice, Array]]:
         count = len(self.values if self.row_scales is None else self.row_scales)
@@ -45,6 +47,8 @@ class Source:
                 some,
                 block if self.row_scales is None else weighted(self.row_scales[:, some], block),
             )
+        if self.constraints is not None:
+            yield slice(self.height, self.height + self.constraints.shape[1]), self.constraints
 
 
 class Chunk:
@@ -57,7 +61,7 @@ class Chunk:
         self.xp, self.problem, self.stage, self.monitor = xp, problem, stage, monitor
         self.m, self.n, self.chains = problem.m, problem.n, stop - start
         values, damp, form = given.a, given.damp, problem.form
-        self.has_one_factor = len(values) == 1 and form.weights <= 1
+        self.has_one_factor = len(values) == 1 and form.weights <= 1 and form.equalities <= 1
         self.has_one_factor &= bool((damp == damp[:1]).all())
         self.values = values if len(values) == 1 or form.has_own_matrices else values[item]
         self.damp = (damp[:1] if self.has_one_factor else damp).reshape(-1, 1, 1)
@@ -74,15 +78,32 @@ class Chunk:
                 weighted(self.row_scales, self.b),
                 (w != 0).sum(axis=1, keepdims=True),
             )
+        self.c = self.d = self.last_rows = None
+        if form.constraints:
+            self.c, self.d = wide(given.c)[: len(self.damp)], self.by_matrix(wide(given.d))
         self.x0, self.lo, self.hi = (
             None if v is None else self.by_matrix(wide(v)) for v in (given.x0, given.lo, given.hi)
         )
+
+    def with_constraint_rows(self) -> Chunk:
+        """Makes C and d the last rows of A and b."""
+        if self.c is None:
+            return self
+        xp, counts = self.xp, (self.c != 0).any(axis=2, keepdims=True)
+        weights = xp.broadcast_to(self.row_weights, (len(counts), self.m, 1))
+        self.row_weights = xp.concatenate([weights, counts * 1.0], axis=1)
+        self.b, self.last_rows = xp.concatenate([self.b, self.d], axis=1), self.c
+        self.m, self.rows_used = (
+            self.m + self.c.shape[1],
+            self.rows_used + counts.sum(axis=1, keepdims=True),
+        )
+        return self
 
     def source(self, adjoint: bool = False) -> Source:
         a = self.problem.a
         if adjoint:
             return Source(a.flipped(self.values), a.adjoint())
-        return Source(self.values, a, self.row_scales)
+        return Source(self.values, a, self.row_scales, self.last_rows)
 
     def by_matrix(self, v: Array) -> Array:
         """From (chains, length) to (N, length, K)."""

@@ -10,6 +10,7 @@ from ...._arrays import Array
 from ...._headers import by_precision, constant
 from ...._numbers import (
     HUGE,
+    SPLITTING_GAIN,
     adjoint,
     exponent_of,
     length,
@@ -30,6 +31,7 @@ from .outcome import Outcome, Uncertainty, deviation, meets_tolerance
 ALLOWED_ERROR, AGREEMENT = by_precision("kAllowedError"), constant("kAgreement")
 BACKWARD_ERROR, STRIP_ROWS = constant("kBackwardError"), constant("kStripRows")
 CONSTRAINT_ROUNDINGS = constant("kConstraintRoundings")
+LARGEST_STIFFNESS, LAST_ROUND = constant("kLargestStiffness"), int(constant("kLastRound"))
 _EPS = float(np.finfo(float).eps)
 
 
@@ -38,8 +40,18 @@ class Attempt(NamedTuple):
     x: Array  # in common units
     rounding: Array  # a bound on its error
     undecided: Array  # how far it could move if a fixed column is wrongly fixed
-    least_residual: Array
+    residual: Array  # of the exact minimiser
+    residual_error: Array
     meets_a_bound: Array
+    held_condition: Array  # of the free columns, if the bounds leave only one minimiser; or else 0
+
+
+class Measured(NamedTuple):
+    residual: Array
+    objective: Array
+    optimality: Array
+    feasible: Array
+    downhill: Array  # the gradient, in scaled unknowns
 
 
 class OrthogonalSolver:
@@ -74,13 +86,13 @@ class OrthogonalSolver:
         allowed = ALLOWED_ERROR[self.p.stage.single] * self.xp.maximum(size, least)
         return self.xp.where(self.xp.isfinite(size), allowed, 0)
 
-    def minimise(self, perturbed: bool) -> Attempt:
+    def minimise(self, earlier: Factorisation | None = None) -> Attempt:
         p, a, xp = self.p, self.a, self.xp
-        factor = Factorisation(a, self.b, perturbed)
+        factor = Factorisation(a, self.b, earlier)
         x0 = xp.zeros((len(self.b), p.n, self.b.shape[2]), self.b.dtype)
         if p.x0 is not None:
             x0 = xp.where((p.damp == 0) & (self.b_norm > 0), self.to_common(p.x0), 0)
-        x = rounded(factor.solve(x0))
+        x = rounded(factor.solve(factor.c, x0))
 
         unit = _EPS**2 if p.stage.recipe.name == "extended" else _EPS
         noise = BACKWARD_ERROR * unit * (1 + a.height / STRIP_ROWS) ** 0.5
@@ -90,9 +102,11 @@ class OrthogonalSolver:
         size += xp.where(factor.rank < p.n, 2 * self.entries**0.5 * of_null_space, 0)
         error = noise * factor.inverse_norm * (size + factor.condition * residual)
         # A heavy row yields to the pull of the others by 1 / its weight.
-        yielding = unit * peak(a.units, 1) * self.entries**0.5 * (a.fitted < p.m)
+        yielding = peak(a.units, 1) * self.entries**0.5 * (a.fitted < p.m) / factor.heavy
         undecided = HUGE * ~factor.complete + yielding * residual
-        found = Attempt(factor, x, error, undecided, residual - noise * size, error < 0)
+        found = Attempt(
+            factor, x, error, undecided, residual, noise * size, error < 0, 0 * residual
+        )
         if p.lo is None:
             return found
 
@@ -108,12 +122,13 @@ class OrthogonalSolver:
         y, s = ActiveSet(factor, lo, hi, self.b_norm, noise).minimise()
         error = noise * s.inverse_norm * (s.size + s.condition * s.residual)
         undecided = s.undecided + yielding * s.residual
-        bounded = rounded(y) * a.units, error, undecided, s.residual - noise * s.size, ~inside
+        held = xp.maximum(s.condition, 1) * s.is_unique
+        bounded = rounded(y) * a.units, error, undecided, s.residual, noise * s.size, ~inside, held
         pairs = zip(found[1:], bounded, strict=True)
         return Attempt(factor, *(xp.where(inside, *pair) for pair in pairs))
 
-    def measure(self, out: Array) -> tuple[Array, Array, Array, Array]:
-        """The residual, objective, optimality and feasibility of x as the caller gets it."""
+    def measure(self, out: Array) -> Measured:
+        """Of x in the caller's units."""
         p, a, xp = self.p, self.a, self.xp
         y, squares = self.to_common(out) / a.units, 0 * self.b_norm
         feasible = squares == 0
@@ -136,24 +151,56 @@ class OrthogonalSolver:
         if p.lo is not None:
             counts = counts & (out != xp.where(downhill > 0, p.hi, p.lo))
         optimality = length(xp.where(counts, downhill / a.norms, 0)) / max(p.n, 1) ** 0.5
-        return squares**0.5, (squares + length(a.damping * y) ** 2) ** 0.5, optimality, feasible
+        objective = (squares + length(a.damping * y) ** 2) ** 0.5
+        return Measured(squares**0.5, objective, optimality, feasible, downhill)
+
+    def refined(self, found: Attempt) -> Attempt:
+        """By the seminormal equations, where there is no bound, constraint or far heavier row."""
+        xp, factor, x = self.xp, found.factor, found.x
+        suits = ~found.meets_a_bound & (factor.basis.stiffness < LARGEST_STIFFNESS)
+        if self.a.fitted < self.p.m or not bool(suits.any()):
+            return found
+        for _ in range(LAST_ROUND):
+            downhill = factor.triangle.by_step(self.measure(self.to_caller(x)).downhill)
+            step = factor.solve(factor.triangle.solve(downhill, adjointed=True), 0 * x)
+            x, floor = x + step, SPLITTING_GAIN * found.rounding
+            settled = length(step) <= xp.maximum(self.allowed_error(x) / 2, floor)
+            if bool((settled | ~suits).all()):
+                break
+        # What is left is far below the error of any QR in double, which is all that is promised.
+        settled &= suits & (self.to_caller(x) == self.within_bounds(self.to_caller(x))).all(
+            axis=1, keepdims=True
+        )
+        return found._replace(
+            x=xp.where(settled, x, found.x), rounding=xp.where(settled, 0, found.rounding)
+        )
+
+    def certified(self) -> tuple[Attempt, Array]:
+        """The minimiser, and whether it is accurate."""
+        found, name = self.minimise(), self.p.stage.recipe.name
+
+        def within(rounding: Array) -> Array:
+            return rounding + found.undecided <= self.allowed_error(found.x)
+
+        if name == "lapack" and self.a.fitted < self.p.m:  # the bound does not cover heavy rows
+            found = found._replace(rounding=found.rounding + np.inf)
+        if name == "lapack" and not bool(within(found.rounding).all()):
+            found = self.refined(found)
+        accurate = within(found.rounding)
+        if name != "householder" and not bool(accurate.all()):
+            change = self.distance(found.x, self.minimise(found.factor).x)
+            accurate |= within(change / AGREEMENT if name == "extended" else change)
+        return found, accurate
 
     def solve(self) -> Outcome:
         p, xp, stage, precision = self.p, self.xp, self.p.stage, self.p.stage.recipe.name
-        found = self.minimise(perturbed=False)
+        found, accurate = self.certified()
         allowed = self.allowed_error(found.x)
-        accurate = found.rounding + found.undecided <= allowed
-        if precision == "lapack":  # too large for more digits, and as good as LAPACK as it is
-            accurate = found.undecided < HUGE
-        elif precision == "extended" and not bool(accurate.all()):
-            change = self.distance(found.x, self.minimise(perturbed=True).x)
-            accurate |= change / AGREEMENT + found.undecided <= allowed
-
         out = self.within_bounds(p.as_answer(self.to_caller(found.x)))
         representable = self.distance(found.x, self.to_common(out)) <= allowed
-        residual, objective, optimality, feasible = self.measure(out)
+        residual, objective, optimality, feasible, _ = self.measure(out)
         b_norm = length(self.a.fitted_weights**0.5 * self.b)
-        atol, least = p.atol * self.scale, found.least_residual
+        atol, least = p.atol * self.scale, found.residual - found.residual_error
         met = meets_tolerance(p, objective, optimality, b_norm, atol)
         converged = met & (accurate & representable) if stage.least_squares else met
         status = xp.where(converged, int(Status.CONVERGED), int(Status.STALLED))
@@ -162,30 +209,27 @@ class OrthogonalSolver:
         if bool(diverged.any()):
             out = xp.where(diverged, self.within_bounds(xp.zeros(out.shape, out.dtype)), out)
             status[diverged], residual = int(Status.DIVERGED), self.measure(out)[0]
-        if precision == "householder":
+        if precision == "householder" or stage.has_fallback:
             hopeful = meets_tolerance(p, least, least, self.b_norm, atol) | stage.least_squares
             status[~accurate | ~feasible | (~met & hopeful & (not stage.single))] = HANDED_ON
 
         factor, finite = found.factor, self.finite
         uncertainty = None
         if stage.uncertainty:
-            # That of the exact minimiser, which rounding x to single precision would spoil.
-            exact = (
-                self.measure(self.within_bounds(self.to_caller(found.x)))[0]
-                if stage.single
-                else residual
-            )
-            sigma, dof = deviation(p, exact, factor.rank)
+            sigma, dof = deviation(p, found.residual, factor.rank)
             spread = self.to_caller(xp.where(found.meets_a_bound, np.nan, sigma) * self.a.units)
             uncertainty = Uncertainty(sigma / self.scale, dof, factor.inverse_gram(), spread)
         residual = xp.fmin(residual / xp.where(b_norm > 0, b_norm, self.scale), HUGE)
         singular = factor.rank < min(self.a.height, p.n)
+        condition = xp.where(found.held_condition > 0, found.held_condition, np.inf)
+        if stage.marks_undetermined:
+            out = xp.where(factor.basis.determined | (found.held_condition > 0), out, np.nan)
         return Outcome(
             x=xp.where(finite, out, 0),
             status=xp.where(finite, status, int(Status.NONFINITE_INPUT)),
             residual=xp.where(finite, residual, np.nan),
             sweeps=1 + (finite & (status != HANDED_ON)),
             rank=xp.where(finite, factor.rank, -1),
-            condition=xp.where(finite, xp.where(singular, np.inf, factor.condition), np.nan),
+            condition=xp.where(finite, xp.where(singular, condition, factor.condition), np.nan),
             uncertainty=uncertainty,
         )

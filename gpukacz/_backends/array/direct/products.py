@@ -132,6 +132,8 @@ class Projected:
         out.arrays["condition"][...] = np.inf if is_singular else condition
         if stage.uncertainty:
             accepted &= self.add_error_bars(out, lost, 2 * blur * scale**2, r_squares, rounding)
+        if stage.marks_undetermined:
+            x += 0 * known.variances
         out.arrays["status"][...] = xp.where(accepted, 0, HANDED_ON)
         if problem.omits_nan and damp is None and not problem.d:
             self.answer_empty(out)
@@ -163,7 +165,14 @@ class Projected:
         empty = (is_gap if self.known.roots is None else is_gap | (self.known.roots == 0)).all(
             axis=1
         )
-        answers = dict(x=0, status=0, residual=0, rank=0, condition=np.inf, dof=0)
+        answers = dict(
+            x=np.nan if self.stage.marks_undetermined else 0,
+            status=0,
+            residual=0,
+            rank=0,
+            condition=np.inf,
+            dof=0,
+        )
         for name in answers.keys() & out.arrays.keys():
             out.arrays[name][empty] = answers[name]
 

@@ -9,6 +9,7 @@ from ...._numbers import (
     SPLITTING_GAIN,
     abs2,
     adjoint,
+    conj,
     length,
     normaliser,
     peak,
@@ -16,7 +17,13 @@ from ...._numbers import (
     two_sum,
     wide,
 )
-from .certificate import Conditioning, error_limit, knows_next_residual, square_in_range
+from .certificate import (
+    INVERSE_ERROR,
+    Conditioning,
+    error_limit,
+    knows_next_residual,
+    square_in_range,
+)
 from .cholesky import inverse_factor
 from .inputs import Chunk
 
@@ -88,8 +95,41 @@ class Refinement:
 
 class Tall(Refinement):
     is_tall = True
+    turn: Array
+    images: Array
+
+    def solve_for_step(self) -> None:
+        p = self.p
+        if p.c is None:
+            return super().solve_for_step()
+        fit = self.inverse @ self.g
+        change = self.turn @ (p.d - p.c @ self.x) - self.images @ fit
+        fit, self.pull = fit + adjoint(self.images) @ change, length(change)
+        self.step, self.fit_norm = adjoint(self.inverse) @ fit, length(fit)
+
+    def covariance(self) -> Array:
+        w = (
+            self.inverse
+            if self.p.c is None
+            else self.inverse - adjoint(self.images) @ (self.images @ self.inverse)
+        )
+        return adjoint(w) @ w
+
+    def gain(self, step: Array) -> Array:
+        """By how much the step lowers the squared residual."""
+        if self.p.c is None:
+            return self.fit_norm**2
+        return 2 * (conj(self.g) * step).real.sum(axis=1, keepdims=True) - self.fit_norm**2
 
     def begin(self) -> None:
+        xp, c, self.slope, self.pull = self.xp, self.p.c, 0.0, 0.0
+        if c is not None:  # the rows of C Wᴴ, made orthonormal as in kernels/direct/equality.h
+            self.turn, self.images = xp.eye(c.shape[1]), c @ adjoint(self.inverse)
+            for _ in range(2):
+                turn = inverse_factor(xp, self.images @ adjoint(self.images))
+                self.turn, self.images = turn @ self.turn, turn @ self.images
+            sizes = length(adjoint(c) / self.norms).swapaxes(1, 2)
+            self.slope = (xp.abs(self.turn) @ sizes).sum(axis=1, keepdims=True)
         blocks, b = self.source.blocks(), self.p.b
         self.g = sum(adjoint(wide(block)) @ self.weigh(b[:, some], some) for some, block in blocks)
 
@@ -103,13 +143,13 @@ class Tall(Refinement):
     def certify(self, turn: int) -> Array:
         p, stage, known, x_norm = self.p, self.p.stage, self.conditioning, length(self.x)
         fit_norm, r_norm, size = self.fit_norm, self.r_norm, self.size
-        limit, of_residual = (
-            error_limit(stage, turn, p.m, p.n),
-            self.eps * r_norm + self.sum_rounding * size,
+        limit = error_limit(stage, turn, p.m, p.n, p.c is not None)
+        of_residual = self.eps * r_norm + (self.sum_rounding + self.eps * self.slope) * size
+        of_gradient = (
+            self.sum_rounding * r_norm + self.eps * (1 + self.slope) * p.n**0.5 * self.pull
         )
-        error = known.inverse_norm * known.error_in_fit(
-            fit_norm, of_residual, self.sum_rounding * r_norm
-        )
+        error = known.inverse_norm * known.error_in_fit(fit_norm, of_residual, of_gradient)
+        self.least_squares = self.xp.maximum(r_norm**2 - self.gain(self.step), 0)
         accurate = (length(self.step) + error <= limit * x_norm) & (
             self.sum_bound(self.step) <= limit * size
         )
@@ -117,8 +157,11 @@ class Tall(Refinement):
             steps = knows_next_residual(stage, known.contraction, fit_norm, r_norm, size)
             steps &= (error <= limit * x_norm) & (p.damp == 0)
             steps &= known.condition * known.contraction * fit_norm <= limit * size
-            self.x, accurate = p.as_answer(self.x + steps * self.step), accurate | steps
-            self.r_norm = self.xp.where(steps, (r_norm**2 - fit_norm**2) ** 0.5, r_norm)
+            x, accurate = p.as_answer(self.x + steps * self.step), accurate | steps
+            self.r_norm = self.xp.where(steps, (r_norm**2 - self.gain(x - self.x)) ** 0.5, r_norm)
+            self.x = x
+        if stage.uncertainty and stage.single:
+            accurate &= known.contraction * fit_norm**2 <= INVERSE_ERROR[True] * self.least_squares
         return accurate & self.has_size()
 
     def optimality(self, objective: Array) -> Array:

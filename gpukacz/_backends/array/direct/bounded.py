@@ -1,0 +1,162 @@
+"""The first stage for bounds, as in kernels/direct/bounded.h."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...._arrays import Array
+from ...._numbers import SPLITTING_GAIN, length, normaliser, precise_product, row_squares
+from ...._result import Status
+from ...._stage import HANDED_ON
+from .bounded_search import EQUALITY_SLACK, BoundedSearch, times
+from .certificate import ALLOWED_ERROR, CONTRACTION, ROWS_PER_ROUNDING, square_in_range
+from .cholesky import inverse_factor
+from .columns import ScaledColumns
+from .gram import LAST_ROUND
+from .inputs import Chunk
+from .outcome import Outcome, Uncertainty, deviation
+from .rank import Basis
+
+_EPS = float(np.finfo(float).eps)
+BLOCK_COLUMNS = 64
+
+
+class BoundedSolver:
+    def __init__(self, p: Chunk) -> None:
+        xp, a = p.xp, ScaledColumns(p)
+        self.p, self.xp, self.a = p, xp, a
+        self.b, self.scales = (
+            xp.where(a.finite, p.b * a.row_scales, np.nan),
+            p.by_chain(a.units * normaliser(a.largest)),
+        )
+        self.b = xp.concatenate(
+            [self.b, xp.zeros((len(self.b), a.height - p.m, self.b.shape[2]))], axis=1
+        )
+        gram, targets, c = 0.0, 0.0, xp.zeros((len(a.norms), 0, p.n))
+        for some, block in a.blocks():
+            weighted = (a.row_weights[:, some] * block).swapaxes(1, 2)
+            gram, targets = gram + weighted @ block, targets + weighted @ self.b[:, some]
+            c = block if a.fitted <= some.start < p.m else c
+        bounds = [-np.inf, np.inf] if p.lo is None else [p.by_chain(p.lo), p.by_chain(p.hi)]
+        lo, hi = (bound / self.scales for bound in bounds)
+        wanted, capacity = p.by_chain(self.b[:, a.fitted : p.m]), min(p.n, a.height)
+        self.search = BoundedSearch(xp, gram, c, p.by_chain(targets), wanted, (lo, hi), capacity)
+        self.b_norm = p.by_chain(length(a.fitted_weights**0.5 * self.b[:, : p.m]))[:, 0]
+
+        columns = (
+            length(inverse_factor(xp, gram)).swapaxes(1, 2) if p.n <= a.height else np.nan * a.norms
+        )
+        condition = p.by_chain(length(columns * a.norms))[:, 0]
+        self.is_full = self.is_usable(condition)
+        self.condition = xp.where(self.is_full, condition, np.inf)
+        self.inverse_norm = row_squares(p.by_chain(columns) * self.scales) ** 0.5
+
+    def contraction(self, condition: Array) -> Array:
+        return condition**2 * _EPS * (1 + self.p.m / ROWS_PER_ROUNDING)
+
+    def is_usable(self, condition: Array) -> Array:
+        return (self.contraction(condition) < CONTRACTION) & (condition * self.p.stage.rcond < 1)
+
+    def measure(self, y: Array) -> tuple[Array, Array, Array, Array]:
+        """The norms of the residual without and with the damping; d - C y; and the gradient."""
+        p, a, own = self.p, self.a, self.p.by_matrix(y)
+        fitted, whole, gradient, missed = 0.0, 0.0, 0.0, self.b[:, :0]
+        for some, block in a.blocks():
+            first, second = precise_product(block, own)
+            r = (self.b[:, some] - first) - second
+            if a.fitted <= some.start < p.m:
+                missed, r = r, r + p.by_matrix(self.search.multipliers)
+            squares = length(a.row_weights[:, some] ** 0.5 * r) ** 2
+            fitted, whole = fitted + squares * (some.start < a.fitted), whole + squares
+            gradient = gradient + sum(
+                precise_product(block.swapaxes(1, 2), a.row_weights[:, some] * r)
+            )
+        return (
+            p.by_chain(fitted)[:, 0] ** 0.5,
+            p.by_chain(whole)[:, 0] ** 0.5,
+            p.by_chain(missed),
+            p.by_chain(gradient),
+        )
+
+    def refine(self, pending: Array) -> tuple[Array, Array]:
+        """Takes a step. Returns a bound on the error in x after it, and who has an active bound."""
+        xp, search, factor = self.xp, self.search, self.search.factor
+        _, pull, missed, gradient = self.measure(search.y)
+        step, size = (
+            search.newton_step(gradient, missed),
+            self.b_norm + (search.norms * xp.abs(search.y)).sum(axis=1),
+        )
+        of_residual, of_gradient = _EPS * (pull + SPLITTING_GAIN * size), _EPS * pull
+        slope = (2 * missed.shape[1] ** 0.5 * step.slope)[:, None]
+        gradient = (
+            gradient - times(search.gram, step.y) + times(search.c.swapaxes(1, 2), step.multipliers)
+        )
+        y = xp.clip(search.y + step.y, search.lo, search.hi)
+        excess = ((search.norms + slope) * xp.abs(search.y + step.y - y)).sum(axis=1)
+        search.y = xp.where(pending[:, None], y, search.y)
+        search.multipliers = search.multipliers + step.multipliers
+
+        condition = factor.inverse_norm(search.norms)
+        energy = (
+            self.contraction(condition) * (1 + step.slope**2) + EQUALITY_SLACK * step.slope**2
+        ) * step.fit_norm
+        energy += (1 + step.slope) * of_residual + condition * of_gradient + excess
+        gain = (
+            search.inward(gradient)
+            + (search.norms + slope) * energy[:, None]
+            + search.norms * of_gradient[:, None]
+        )
+        may_move = ~factor.is_free() & (search.lo < search.hi)
+        undecided = may_move & ~(gain < 0)
+        inward = row_squares(xp.where(undecided, gain / search.norms, 0)) ** 0.5
+        of_all = self.inverse_norm * (energy + self.condition * inward)
+        error = xp.where(undecided.any(axis=1), of_all, factor.inverse_norm(self.scales) * energy)
+        return xp.where(self.is_usable(condition), error, np.nan), (may_move & (gain < 0)).any(
+            axis=1
+        )
+
+    def solve(self) -> Outcome:
+        p, xp, search, stage = self.p, self.xp, self.search, self.p.stage
+        if p.x0 is not None:
+            search.begin(p.by_chain(p.x0) / self.scales)
+        elif p.n > BLOCK_COLUMNS and bool(self.is_full.all()):
+            search.begin(search.pivot_in_blocks())
+        search.run(self.b_norm, p.monitor)
+        search.factor.restart(search.factor.is_free())
+        usable = square_in_range(self.b_norm**2, _EPS) | (p.by_chain(self.b) == 0).all(axis=1)
+        usable &= p.by_chain(square_in_range(self.a.largest**2, _EPS))[:, 0]
+        if p.x0 is not None:
+            usable &= xp.isfinite(p.by_chain(p.x0)).all(axis=1)
+        pending, accepted = usable, ~usable & usable
+        for _ in range(LAST_ROUND):
+            error, is_held = self.refine(pending)
+            x_squares = row_squares(self.scales * search.y)
+            ends = pending & (error <= ALLOWED_ERROR[stage.single] * x_squares**0.5)
+            accepted = accepted | (
+                ends & (square_in_range(x_squares, stage.answer_eps) | (search.y == 0).all(axis=1))
+            )
+            pending = pending & ~ends & xp.isfinite(error)
+            if not bool(pending.any()):
+                break
+
+        def each(v: Array) -> Array:
+            return p.by_matrix(v[:, None])
+
+        x, rank = p.as_answer(self.scales * search.y), p.n + 0 * each(accepted)
+        if bool((accepted & ~self.is_full).any()):
+            rank = xp.where(each(self.is_full), p.n, Basis(self.a).rank)
+        residual, uncertainty = self.measure(x / self.scales)[0], None
+        if stage.uncertainty:  # with an active bound there are no error bars
+            sigma, dof = deviation(p, each(self.measure(search.y)[0]), rank)
+            accepted, nothing = accepted & is_held, xp.full((1, p.n, p.n), np.nan)
+            uncertainty = Uncertainty(sigma, dof, nothing, nothing[:, :, :1])
+        held_condition = xp.maximum(search.factor.inverse_norm(search.norms), 1)
+        return Outcome(
+            x=p.by_matrix(x),
+            status=each(xp.where(accepted, int(Status.CONVERGED), HANDED_ON)),
+            residual=each(residual / xp.where(self.b_norm > 0, self.b_norm, 1)),
+            sweeps=each(accepted + 2),
+            rank=rank,
+            condition=each(xp.where(self.is_full, self.condition, held_condition)),
+            uncertainty=uncertainty,
+        )

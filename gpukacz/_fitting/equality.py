@@ -1,0 +1,98 @@
+"""Judges C by itself, in the data's precision, and gives the engine independent constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, to_numpy
+from .._engine import Solved
+from .._headers import constant
+from .._monitor import Monitor
+from .._numbers import abs2, adjoint, normaliser, peak, precise_product, wide
+from .._operand import Operand
+from .._problem.call import Settings
+from .._problem.problem import Problem
+from .._result import Status
+
+RANK_ROUNDINGS, CONSTRAINT_ROUNDINGS = constant("kRankRoundings"), constant("kConstraintRoundings")
+CLEAR_CONSTRAINTS = constant("kClearConstraints")
+
+Solve = Callable[[Problem, Settings, Any, Monitor], Solved]
+
+
+def with_independent_rows(solve: Solve) -> Solve:
+    def reduced(problem: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
+        assert problem.c and problem.d
+        count = problem.c.core[0]
+        if not (count and problem.n and problem.chains) or (
+            count == 1 and not settings.uncertainty
+        ):
+            return solve(problem, settings, xp, monitor)
+        c, eps = wide(to_numpy(problem.c.array)), float(np.finfo(problem.dtype).eps)
+        rows = normaliser(peak(c, -1))
+        columns = normaliser(peak(rows * c, -2))
+        rows = rows * normaliser(peak(rows * c * columns, -1))
+        balanced = rows * c * columns
+        left, values, right = np.linalg.svd(balanced, full_matrices=False)
+        counts = values > RANK_ROUNDINGS * problem.n**0.5 * eps * values[..., :1]
+        if count > problem.n or not (values > CLEAR_CONSTRAINTS * values[..., :1]).all():
+            # Precise products make the rows orthonormal, and lose nothing of what they say.
+            kept = max(1, int(counts.sum(axis=-1).max()))
+            turn = (adjoint(left) * (counts / np.where(counts, values, 1))[..., None])[
+                ..., :kept, :
+            ]
+            d = wide(to_numpy(problem.d.array))[..., None]
+            new_c, new_d = (np.add(*precise_product(turn, v)) for v in (balanced, rows * d))
+            new_c, new_d = (
+                Operand(new_c / columns, 2, problem.dtype),
+                Operand(new_d[..., 0], 1, problem.dtype),
+            )
+            solved = solve(problem._replace(c=new_c, d=new_d), settings, xp, monitor)
+            _mark_infeasible(solved, problem, c, d, eps, xp, monitor)
+        else:
+            solved = solve(problem, settings, xp, monitor)
+        if settings.uncertainty:
+            span = adjoint(right) @ (right * counts[..., None])
+            condition = values[..., :1] / np.where(counts, values, np.inf).min(
+                axis=-1, keepdims=True
+            )
+            is_fixed = (
+                abs2(np.eye(problem.n) - span).sum(axis=-1) ** 0.5
+                < 16 * problem.n * 2.0**-52 * condition
+            )
+            _zero_error_bars(solved, problem, is_fixed, xp)
+        return solved
+
+    return reduced
+
+
+def _by_chain(problem: Problem, values: Array, core: int) -> Array:
+    shape = values.shape[values.ndim - core :]
+    return np.broadcast_to(values, problem.shape + shape).reshape(-1, *shape)
+
+
+def _mark_infeasible(
+    solved: Solved, problem: Problem, c: Array, d: Array, eps: float, xp: Any, monitor: Monitor
+) -> None:
+    """The rows that were dropped must hold too."""
+    x = wide(to_numpy(solved.out.arrays["x"])).reshape(*problem.shape, problem.n, 1)
+    size = np.abs(c) @ np.abs(x) + np.abs(d) + 2.0**-52 / eps * peak(c, -1) * peak(x, -2)
+    missed = (np.abs(c @ x - d) > CONSTRAINT_ROUNDINGS * problem.n**0.5 * eps * size).any(
+        axis=(-2, -1)
+    )
+    status = solved.out.arrays["status"]
+    status[(status == 0) & xp.asarray(missed.reshape(-1))] = int(Status.INFEASIBLE)
+    monitor.saw_failure |= bool(missed.any())
+
+
+def _zero_error_bars(solved: Solved, problem: Problem, is_fixed: Array, xp: Any) -> None:
+    """A coefficient that C alone fixes has no error."""
+    if not is_fixed.any():
+        return
+    arrays, varies = solved.out.arrays, xp.asarray(~_by_chain(problem, is_fixed, 1))
+    arrays["stderr"] *= varies
+    if "covariance" in arrays:
+        arrays["covariance"] *= varies[:, :, None] & varies[:, None, :]
