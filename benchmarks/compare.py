@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import torch
 from batches import CASES, Case, Shared
-from peers import Calls, for_one_matrix, for_own_matrices, torch_peers
+from peers import for_one_matrix, for_own_matrices, torch_peers
 from rich.console import Console
 from rich.table import Table
 from threadpoolctl import threadpool_limits
-from timing import race
+from timing import Calls, race
 
 import gpukacz
 

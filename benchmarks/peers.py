@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -10,8 +9,7 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 from scipy.sparse.linalg import lsqr
-
-Calls = dict[str, Callable[[], Any]]
+from timing import Calls
 
 
 @numba.njit(fastmath=True, inline="always")

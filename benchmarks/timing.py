@@ -4,7 +4,20 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
+
+Calls = dict[str, Callable[[], Any]]
+
+
+class Job(NamedTuple):
+    """Each call gives x, or None if it solves another problem."""
+
+    ours: Callable[[], Any]
+    peers: Calls
+    exact: Any  # for the first chains
+    allowed: float = 1e-9  # our relative error
+    slow_peers: Calls = {}  # noqa: RUF012
+    shares: dict[str, float] = {}  # noqa: RUF012  # a peer that solves only a part has its time scaled up
 
 
 def _wait_until_idle() -> None:

@@ -40,9 +40,11 @@ def first_stage(given: Problem, settings: Settings) -> Stage:
     return _plan.plan(given.form, _as_solved(given, settings).form, settings, Machine("cpu", 32))[0]
 
 
-def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
-    """The outputs are arrays of the module `xp`."""
-    problem = _as_solved(given, settings)
+def planned(
+    given: Problem, settings: Settings, xp: Any, problem: Problem | None = None
+) -> tuple[Backend, tuple[Stage, ...]]:
+    """`problem` is `given` after its transforms, if the caller has it."""
+    problem = problem or _as_solved(given, settings)
     form, settings = (
         problem.form,
         settings._replace(callback=None) if settings.callback else settings,
@@ -51,16 +53,26 @@ def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solv
         backend = _backends.best(_plan.prefers_gpu(form, settings, xp is not np))
     else:
         backend = _backends.choose(settings.backend)
-    stages = _plan.plan(
-        form if problem is given else given.form, form, settings, machine := backend.machine()
+    return backend, _plan.plan(
+        form if problem is given else given.form, form, settings, backend.machine()
     )
+
+
+def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
+    """The outputs are arrays of the module `xp`."""
+    problem = _as_solved(given, settings)
+    backend, stages = planned(given, settings, xp, problem)
+    form = problem.form
     check_size(stages[0])
     out = Outputs.empty(stages[0]._replace(form=form), problem.chains, xp)
     if problem.chains:
         run = _Run(backend, out, monitor)
         run.all(given, problem, stages)
         if monitor.stop:
-            run.stop(problem, _plan.with_kernel(_plan.plain_sweeps(form, settings), form, machine))
+            run.stop(
+                problem,
+                _plan.with_kernel(_plan.plain_sweeps(form, settings), form, backend.machine()),
+            )
         monitor.finish()
         if given.penalty:
             _measure_given_rows(given, stages[0], out, run.stacked_chains)
@@ -96,20 +108,15 @@ def solve_single(a: Array, b: Array, settings: Settings) -> Solved | None:
     return Solved(out, first, "cpu") if cpu.run_single(a, b, first, out) else None
 
 
-def norms(problem: Problem, stage: Stage, x: Array) -> tuple[Array, Array]:
-    """‖b − Ax‖ and ‖b‖, with any weights."""
-    from ._backends.array.direct.residuals import residual_norms
-
-    return residual_norms(module_of(x), problem, stage, x)
-
-
 def _measure_given_rows(given: Problem, stage: Stage, out: Outputs, chosen: Array | None) -> None:
     """The residual of the `chosen` chains covers the penalty's rows too."""
     if chosen is not None and not len(chosen):
         return
+    from ._backends.array.direct.residuals import residual_norms
+
     xp, arrays = module_of(out.arrays["x"]), out.arrays
     at = slice(None) if chosen is None else xp.asarray(chosen)
-    r, b = norms(given.select(chosen), stage, arrays["x"][at])
+    r, b = residual_norms(xp, given.select(chosen), stage, arrays["x"][at])
     known = arrays["status"][at] != int(Status.NONFINITE_INPUT)
     arrays["residual"][at] = xp.where(known, r / (b + (b == 0)), np.nan)
     if stage.history:

@@ -62,9 +62,18 @@ COLUMN_SWEEPS = Recipe(
     "lstsq", traits=Traits(projects=True, searches=True, patience=2), sweeps_columns=True
 )
 # The direct route as a whole, and its stages.
-DIRECT, PRODUCTS, GRAM, BOUNDED, HOUSEHOLDER, EXTENDED, LAPACK = (
+DIRECT, PRODUCTS, GRAM, BOUNDED, DEPENDENT, HOUSEHOLDER, EXTENDED, LAPACK = (
     Recipe(name, is_direct=True)
-    for name in ("direct", "products", "gram", "bounded", "householder", "extended", "lapack")
+    for name in (
+        "direct",
+        "products",
+        "gram",
+        "bounded",
+        "dependent",
+        "householder",
+        "extended",
+        "lapack",
+    )
 )
 
 

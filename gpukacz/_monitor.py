@@ -56,6 +56,11 @@ class Monitor:
         self._steps += steps
         self.saw_failure |= unconverged > 0
 
+    def learn_from(self, other: Monitor) -> None:
+        """Of what happened in a solve that this one did not watch."""
+        self.saw_failure |= other.saw_failure
+        self.may_lose_rank |= other.may_lose_rank
+
     def finish(self) -> None:
         if self._shown[0] < self.total:
             self._shown = self.total, self._steps

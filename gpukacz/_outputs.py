@@ -136,6 +136,16 @@ class Outputs:
         own["x"][every] = converted(new["x"], own["x"].dtype)
         own["residual"][every] = new["residual"]
 
+    def replace(self, chosen: Array, part: Outputs) -> None:
+        """Enter other results for the `chosen` chains, but for their curves."""
+        at = (
+            slice(None)
+            if len(chosen) == len(self.arrays["x"])
+            else module_of(self.arrays["x"]).asarray(chosen)
+        )
+        for name in part.arrays.keys() & OUTPUTS.keys():
+            self.arrays[name][at] = part.arrays[name]
+
     def end_curves(self, chosen: Array | None) -> None:
         """Add a point for the x that a chain now has, unless it is handed on."""
         arrays, xp = self.arrays, module_of(self.arrays["x"])

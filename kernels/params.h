@@ -90,6 +90,7 @@ struct Params : Layout {
   i64 row_work, column_work;   // entries that an average step touches; of a whole direct solve
 
   double rtol, atol, rcond;
+  i64 widens;              // A is in single precision, and the kernel in double (cpu/widened.h)
   i64 marks_undetermined;  // an unknown that the data does not determine is NaN
   i64 default_rtol;        // the caller named none
   i64 fixed_length;        // rtol and atol are 0

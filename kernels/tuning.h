@@ -167,6 +167,8 @@ constexpr double kRoundingLevel = 100;
 constexpr double kLeastFreePivot = 1e-14;
 // and only for a gradient above this share of |b|, for a unit column. Less may be rounding.
 constexpr double kLeastGain = 1e-15;
+// Where the rank is to be beyond doubt, a column is independent only with this share.
+constexpr double kClearPivot = 1e-10;
 // A shared matrix of up to so many columns first tries the minimiser without bounds.
 constexpr int kInverseColumns = 128;
 // Array code guesses the free columns by so many rounds of block pivoting.
@@ -207,5 +209,14 @@ constexpr double kLargestStiffness = 1e4;
 
 // --- Choosing the damping
 
+// Scores are scanned this far apart in the damping's logarithm, from so far below the least
+// singular value to so far above the largest.
+constexpr double kScanSpacing = 0.125;
+constexpr ByPrecision kScanBelow{9, 18};
+constexpr double kScanAbove = 9;
+// But not where the fit leaves the residual fewer degrees of freedom than this.
+constexpr double kLeastFreedom = 1e-6;
+// A squared singular value counts if it is this many times its own error.
+constexpr double kClearOfError = 100;
 // The discrepancy principle meets its level to this relative error.
 constexpr ByPrecision kLevelError{1e-4, 1e-7};

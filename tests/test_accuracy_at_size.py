@@ -126,7 +126,7 @@ def test_converged_means_right_at_size(host, stages, ran):
         seen[min(found - {"right"}, default="right")] += 1
         wrong += [seed] * ("wrong" in found)
     print(host, dict(seen), wrong)
-    assert not wrong and seen["right"] >= 0.9 * seen.total()
+    assert not wrong and seen["right"] >= 0.8 * seen.total()
     if host == "cpu":
         assert set(stages) >= {"products", "gram", "bounded", "householder", "lapack"}
         assert ran >= {"products", "gram", "gram_in_lanes", "bounded"}

@@ -11,10 +11,10 @@ from .._problem.problem import Form
 from .._stage import Machine, Stage
 from .costs import costs_of
 from .kernels import with_kernel
-from .products import product_stage
+from .products import can_decompose, product_stage
 from .route import can_factor, plain_sweeps, stages_for
 
-__all__ = ["can_factor", "plain_sweeps", "plan", "prefers_gpu", "with_kernel"]
+__all__ = ["can_decompose", "can_factor", "plain_sweeps", "plan", "prefers_gpu", "with_kernel"]
 
 # Rough rates, which only have to say on which side of the bus a batch is solved sooner.
 CPU_COST_PER_SECOND, BUS_BYTES_PER_SECOND, LAUNCH_SECONDS = 2e10, 12e9, 5e-4

@@ -106,6 +106,12 @@ def _on_cpu(stage: Stage, form: Form, machine: Machine) -> Stage:
     else:
         in_lanes = _shares_rows(recipe, form) and form.chains > lanes // (2 + 2 * form.is_sparse)
         in_lanes &= lanes * _slot_bytes(stage, form) < memory_limit() // 2
+    converts = stage.in_double and stage.single and form.has_own_matrices and not form.is_sparse
+    stage = stage._replace(
+        widens=converts
+        and form.chains > 1
+        and (lanes if in_lanes else 1) * form.matrix_bytes <= L2_BYTES
+    )
     if in_lanes:
         return stage._replace(layout="lanes", slots=lanes)
     # Long rows that straddle cache lines cost a fifth more, unless memory is the limit anyway.

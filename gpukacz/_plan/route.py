@@ -10,6 +10,7 @@ from .._methods import (
     BOUNDED,
     BY_NAME,
     COLUMN_SWEEPS,
+    DEPENDENT,
     EXTENDED,
     GRAM,
     HOUSEHOLDER,
@@ -115,6 +116,13 @@ def _bounded_stages(form: Form, base: Stage, costs: Costs, backend: str) -> list
     return [base._replace(recipe=BOUNDED, in_double=True, in_arrays=in_arrays)]
 
 
+def _tries_dependent(form: Form, base: Stage, costs: Costs, backend: str) -> bool:
+    """That stage only saves time, and only in compiled code."""
+    is_plain = not (form.bounds or form.constraints or form.damps or form.is_complex)
+    is_short = 0 < 8 * costs.householder <= LIMITS[backend].gram and form.n <= BOUNDED_COLUMNS
+    return is_plain and is_short and base.least_squares and base.default_rtol and form.m >= form.n
+
+
 def _direct_stages(
     form: Form, base: Stage, costs: Costs, backend: str
 ) -> tuple[list[Stage], list[Stage]]:
@@ -129,8 +137,10 @@ def _direct_stages(
     )
     if bounded := _bounded_stages(form, base, costs, backend):
         # With one Gram matrix for all, that stage also finds the fits that meet no bound quickly.
-        is_first = form.bounds and form.shares_gram and form.m >= form.n and not base.uncertainty
-        grams = bounded if is_first else grams + bounded
+        is_first = form.bounds and form.shares_gram and not base.uncertainty
+        grams = [*bounded, *grams * (form.m < form.n)] if is_first else grams + bounded
+    elif _tries_dependent(form, base, costs, backend):
+        grams = [*grams, base._replace(recipe=DEPENDENT, in_double=True)]
     base, work = base._replace(in_double=True), costs.householder + 16 * entries
     extended = base._replace(recipe=EXTENDED)
     if work > (limits.active_set if form.bounds else limits.householder):
@@ -139,8 +149,11 @@ def _direct_stages(
             base._replace(recipe=LAPACK, in_arrays=True, has_fallback=goes_on),
             *[extended] * goes_on,
         ]
-    # In double, the heavy rows that stand for constraints would lose digits unnoticed.
-    return grams, [extended] if form.constraints else [base._replace(recipe=HOUSEHOLDER), extended]
+    # Array code has no bound for the heavy rows that stand for constraints, in double.
+    return grams, [extended] if form.constraints and backend in ("numpy", "cupy") else [
+        base._replace(recipe=HOUSEHOLDER),
+        extended,
+    ]
 
 
 def _starts(form: Form, base: Stage, costs: Costs, backend: str) -> tuple[list[Start], float]:

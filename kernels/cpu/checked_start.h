@@ -16,7 +16,7 @@ class CheckedStart {
   INLINE CheckedStart(const Params& p, Arena& arena)
       : p_(p),
         fitted_(p.sample_step ? sample_of(p) : p),
-        solver_(fitted_, arena),
+        solver_(p.sample_step ? fitted_ : p, arena),
         targets_(arena.take<Scalar>(p.sample_step ? L::kSystems * fitted_.m : 0)),
         x_{arena.take<Scalar>(p.sample_step ? padded(p.n) : 0)} {}
 

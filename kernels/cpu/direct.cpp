@@ -9,17 +9,23 @@ namespace {
 #include "cpu/checked_start.h"
 #include "direct/worker.h"
 #if KZ_DOUBLE
+#include "cpu/widened.h"
 #include "direct/orthogonal.h"
 #endif
 #if KZ_DOUBLE && !KZ_COMPLEX
 #include "cpu/products.h"
 #include "direct/bounded.h"
+#include "direct/dependent.h"
 #endif
 
 template <class Solver>
 OUTLINE void run_worker(const Params& p, int index, int* paused) {
   Arena arena{p.workspace ? p.workspace + index * p.worker_bytes : nullptr};
+#if KZ_DOUBLE
+  Widened<Solver> solver(p, arena);
+#else
   Solver solver(p, arena);
+#endif
   auto claim = [&] { return Team::claim(p); };
   work_directly(p, solver, arena, true, claim, Pause{p, paused});
 }
@@ -38,6 +44,7 @@ Worker KZ_ENTRY(const char* kernel) {
 #endif
 #if KZ_DOUBLE && !KZ_COMPLEX
   if (!std::strcmp(kernel, "bounded")) return run_worker<BoundedSolver>;
+  if (!std::strcmp(kernel, "dependent")) return run_worker<DependentSolver>;
   if (!std::strcmp(kernel, "products")) return run_worker<ProductSolver>;
 #endif
   return nullptr;

@@ -44,14 +44,19 @@ INLINE double measure_gathered(const CsrRows& rows, Piece piece, const Measureme
   for (int i = piece.first; i < piece.first + piece.count; ++i) {
     const auto row = rows.row(i);
     decltype(exact_product(Pack{}, Pack{})) packs{};
-    int k = 0;
-    for (; k <= row.length - kLanes; k += kLanes) {
-      __builtin_prefetch(row.values.data + k + 16 * kLanes),
-          __builtin_prefetch(row.columns + k + 16 * kLanes);
-      packs = packs + exact_product(row.values(Full{k}), gather(job.x.data, row.columns + k));
+    const int whole = row.length < kLanes ? 0 : row.length;
+    for (int k = 0; k < whole; k += kLanes) {
+      // The last pack ends with the row, and leaves out what the one before has taken.
+      const int first = smaller(k, whole - kLanes);
+      constexpr int kAhead = 32 * kLineBytes / sizeof(Real);
+      __builtin_prefetch(row.values.data + k + kAhead, 0, 2),
+          __builtin_prefetch(row.columns + k + kAhead, 0, 2);
+      const Pack values =
+          lane_numbers<Pack>() >= Real(k - first) ? row.values(Full{first}) : Pack{};
+      packs = packs + exact_product(values, gather(job.x.data, row.columns + first));
     }
-    auto sum = k ? fold(packs) : decltype(fold(packs)){};
-    for (; k < row.length; ++k)
+    auto sum = whole ? fold(packs) : decltype(fold(packs)){};
+    for (int k = whole; k < row.length; ++k)
       sum = sum + exact_product(row.values.data[k], job.x(row.columns[k]));
     squares += enter_residual(job, i, sum);
   }

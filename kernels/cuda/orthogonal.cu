@@ -1,4 +1,4 @@
-// The stage KZ_KERNEL: a Householder one, or the first for bounds, for KZ_COMPLEX. KZ_REAL is
+// The stage KZ_KERNEL: a Householder one, or one of direct/on_columns.h, for KZ_COMPLEX. KZ_REAL is
 // double.
 //
 // Threads: a block of one to eight warps is a worker, and solves one system at a time, with a
@@ -10,6 +10,8 @@
 
 #if !KZ_COMPLEX
 #include "direct/bounded.h"
+#include "direct/dependent.h"
+using dependent = DependentSolver;
 using bounded = BoundedSolver;
 #endif
 using householder = OrthogonalSolver<InDouble>;

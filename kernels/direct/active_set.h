@@ -12,6 +12,7 @@ struct Sensitivity {
   double inverse_norm, condition;  // of the columns that were solved for
   double size, residual;           // |b| + the sum of |column| |y_j|; |b - A y|
   double undecided;                // how far x could move if a fixed column is wrongly fixed
+  int count;                       // of the free columns
   bool is_unique;                  // every fixed column is pressed against its bound
 };
 
@@ -82,6 +83,7 @@ struct ActiveSet {
       if (gain <= 0) return 0.0;
       return gain / qr.remaining(j) * (a.units(j) + result.inverse_norm * a.norms(j));
     });
+    result.count = count;
     result.is_unique = !sum_indices(a.n, [&](int j) {
       const bool is_settled = qr.remaining(j) < 0 || lo(j) == hi(j);
       return int(!is_settled && !(inward(j) + doubt(j, 1 + result.condition) < 0));

@@ -4,61 +4,38 @@
 // checked. A chain is accepted on a bound for its error, or handed on.
 #pragma once
 
-#include "direct/bounded_search.h"
-#include "direct/certificate.h"
 #include "direct/factorisation.h"
-#include "direct/outcome.h"
-#include "direct/precise.h"
+#include "direct/on_columns.h"
 
-class BoundedSolver {
+class BoundedSolver : public OnColumns<BoundedSolver> {
+  friend OnColumns;
+
  public:
   BoundedSolver() = default;
   INLINE BoundedSolver(const Params& p, Arena& arena) { allocate(p, arena), forget(); }
 
   INLINE void allocate(const Params& p, Arena& arena) {
-    params = &p;
-    a.allocate(p, arena), search.allocate(p, a, arena);
-    b = take_reals(arena, a.m), r = take_reals(arena, a.m), scales = take_reals(arena, a.n);
+    allocate_columns(p, arena);
     Arena same = arena;  // only one of the two is ever in use
     in_double.allocate(p, same, a, false), in_extended.allocate(p, arena, a, false);
   }
-
-  static INLINE int systems() { return 1; }
   INLINE void forget() { whole = Whole{}; }
-
-  // Returns 1 if the chain was handed on.
-  INLINE int solve(i64 chain, int) {
-    const Outcome outcome = outcome_of(chain);
-    if (Team::rank() == 0) outcome.report(*params, chain);
-    Team::sync();
-    return outcome.status != kConverged;
-  }
 
  private:
   // What is known of the matrix that `a` holds, without damping.
   struct Whole {
     MatrixKey key;
-    double largest;                  // infinite if the matrix is of no use
     double inverse_norm, condition;  // infinite unless the Gram matrix shows full rank
     int rank;                        // negative until it is needed
+    int in_range;
   };
-
-  INLINE double contraction(double condition) const {
-    return abs2(condition) * kEps * (1 + a.m / kRowsPerRounding);
-  }
 
   SEPARATE void load_matrix(i64 chain) {
     const Params& p = *params;
-    Whole found{MatrixKey::of(p, chain), a.load(p, chain, 0), infinity(), infinity(), -1};
-    if (!square_in_range(abs2(found.largest))) found.largest = infinity();
-    for_indices(int(padded(a.n)), [&](int j) {
-      scales.set(j, j < a.n ? a.units(j) * normaliser(found.largest) : 1);
-    });
-    for_indices(int(padded(a.n)) - a.n, [&](int j) { a.norms.set(a.n + j, 0.0); });
-    search.form_gram(a, r);
+    Whole found{MatrixKey::of(p, chain), infinity(), infinity(), -1, load_columns(chain)};
     if (search.free_all()) {
       const auto squares = search.factor.inverse_squares(scales, a.norms);
-      if (contraction(root(squares.second)) < kContraction && root(squares.second) * p.rcond < 1)
+      if (is_usable(root(squares.second)))
         found.inverse_norm = root(squares.first), found.condition = root(squares.second),
         found.rank = a.n;
     }
@@ -85,11 +62,10 @@ class BoundedSolver {
     const double damp = p.damp.data ? *item<double>(p.damp, chain) : 0;
     const double b_peak = a.load_targets(p, chain, b);
     const double b_norm = root(a.fitted_squares(b));
-    const bool in_range =
-        (b_peak == 0 || square_in_range(abs2(b_peak))) && is_finite(known.largest);
+    const bool in_range = (b_peak == 0 || square_in_range(abs2(b_peak))) && known.in_range;
     if (!in_range || !is_finite(abs2(damp))) return Outcome::handed_on(1);
 
-    if (!search.begin(p, chain, a, b, scales, r, damp) || !search.run(a, b_norm))
+    if (!search.begin(p, chain, a, b, scales, r, damp) || !search.run(b_norm))
       return Outcome::handed_on(1);
     if (damp > 0) {
       const double squares =
@@ -102,22 +78,21 @@ class BoundedSolver {
       if (!search.refactor()) break;
       const auto squares = search.factor.inverse_squares(scales, search.norms);
       const double condition = root(squares.second);
-      if (!(contraction(condition) < kContraction && condition * p.rcond < 1)) break;
+      if (!is_usable(condition)) break;
       const double size = b_norm + search.sum_bound(search.y);
       const bool is_plain = round == 1 && kTriesPlainSums;
-      const double r_norm = is_plain ? measure<PlainSum>() : measure<PreciseSum>();
+      const double r_norm = is_plain ? measure<PlainSum>(b) : measure<PreciseSum>(b);
       const double error = refine(known, is_plain, root(squares.first), condition, size, r_norm);
       const double x_norm =
           root(Team::sum(a.n, [&](auto at) { return abs2(scales(at) * search.y(at)); }));
       if (!(error <= kAllowedError.of(p.single) * x_norm)) continue;
-      const double most = kLargestSquare.of(p.single);
-      if (x_norm != 0 && !(abs2(x_norm) > 1 / most && abs2(x_norm) < most)) break;
+      if (!can_be_returned(x_norm)) break;
 
       const bool is_full = known.condition * p.rcond < 1;
       if (damp > 0 && !is_full) break;
       const double moved = search.deliver(p, chain, scales);
       const bool is_known = moved + is_plain * kEps * size <= kDerivedResidual * r_norm;
-      const double residual = is_known ? r_norm : residual_norm<PreciseSum>();
+      const double residual = is_known ? r_norm : residual_norm<PreciseSum>(b);
       const int rank = is_full ? a.n : rank_of_matrix();
       if (p.standard_errors && !report_uncertainty(chain, is_known, residual, rank)) break;
       return {kConverged, rank, 1 + round, b_norm > 0 ? residual / b_norm : residual,
@@ -126,45 +101,12 @@ class BoundedSolver {
     return Outcome::handed_on(2);
   }
 
-  // Leaves b - A y in r, and returns its norm without the constraints.
-  template <template <class> class Sum>
-  SEPARATE double residual_norm() const {
-    const int count = search.list_nonzero();
-    const double anchor = 8 * sum_indices(count, [&](int k) { return size_of(search.values(k)); });
-    Team::each(a.m, [&](auto at) {
-      using V = decltype(b(at));
-      auto sum = Sum<V>::open(anchor - V{});
-      ROLLED for (int k = 0; k < count; ++k)
-          sum.add(a.columns[search.listed[k]](at), search.values(k) - V{});
-      r.set(at, minus(b(at), sum.close(anchor - V{})));
-    });
-    Team::sync();
-    return root(a.fitted_squares(r));
-  }
-
-  // One pass over A, for the residual and the gradient of the Lagrangian.
-  template <template <class> class Sum>
-  INLINE double measure() const {
-    const double r_norm = residual_norm<Sum>();
-    Team::sync();
-    for_indices(a.m - a.fitted, [&](int l) {
-      search.missed.set(l, r(a.fitted + l)), r.add(a.fitted + l, search.multipliers(l));
-    });
-    if (a.scales_rows)
-      Team::each(a.m, [&](auto at) { r.set(at, a.weigh(at, r(at))); }), Team::sync();
-    search.correlate<Sum>(a, r, search.gradient);
-    Team::each(a.n,
-               [&](auto at) { search.gradient.add(at, -search.penalties(at) * search.y(at)); });
-    Team::sync();
-    return r_norm;
-  }
-
   // Takes a step on the free columns, and bounds the distance from the minimiser after it.
   INLINE double refine(const Whole& known, bool is_plain, double inverse_norm, double condition,
                        double size, double r_norm) const {
     const int constraints = a.m - a.fitted;
     const double pull = r_norm + root(search.multiplier_squares());
-    const BoundedSearch::Step step = search.newton_step(a);
+    const BoundedSearch::Step step = search.newton_step();
     const double terms = root(1.0 + search.listed[a.n]);
     const double of_residual = kEps * (is_plain ? terms * size : r_norm + kEps * a.n * size);
     const double penalised =
@@ -172,7 +114,7 @@ class BoundedSolver {
     const double of_gradient =
         kEps * ((is_plain ? 4 + root(double(a.m)) : 1 + kEps * a.m) * pull + root(penalised));
     const double slope = 2 * root(double(constraints)) * step.slope;
-    const double excess = search.take_step(a, slope);
+    const double excess = search.take_step(slope);
     const double energy =
         (contraction(condition) * (1 + abs2(step.slope)) + kEqualitySlack * abs2(step.slope)) *
             step.fit_norm +
@@ -200,11 +142,7 @@ class BoundedSolver {
     return true;
   }
 
-  const Params* params;
-  ScaledColumns a;
-  BoundedSearch search;
   Factorisation<InDouble> in_double;
   Factorisation<InExtended> in_extended;
-  Reals b, r, scales;  // x = scales * y
   Uniform<Whole> whole;
 };

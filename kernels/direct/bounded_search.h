@@ -19,17 +19,20 @@ struct BoundedSearch {
   Table<Reals> gram, inverse;  // the second is kept for a small shared matrix of full rank
   FreeFactor factor;
   Reals y, lo, hi, norms, penalties;
-  Reals targets;   // A^T b
-  Reals gradient;  // downhill
-  Reals up, down;  // 1 / norm if a fixed column may move that way, or else 0
-  Reals numbers;   // 1, 2, 3, ...
+  Reals targets;        // A^T b
+  Reals gradient;       // downhill
+  Reals up, down;       // 1 / norm if a fixed column may move that way, or else 0
+  Reals numbers;        // 1, 2, 3, ...
+  Reals unconstrained;  // the gradient without the multipliers
   Reals values, fit, step;
   int* listed;
+  Table<Reals> c;
   Table<Reals> images, schur;  // the rows of C W^T, and the factor of their Gram matrix
   Reals wanted, missed, multipliers, changes;  // d; d - C y; and the multipliers with their step
   Uniform<int> is_fresh;                       // no column has left the factor
   Uniform<int> holds_all;                      // it is still that of `free_all`
   Uniform<int> has_inverse;
+  Uniform<int> fixed_are_zero;  // as with y >= 0, so only the free columns need listing
 
   INLINE void allocate(const Params& p, const ScaledColumns& a, Arena& arena) {
     n = a.n, constraints = a.m - a.fitted;
@@ -42,6 +45,8 @@ struct BoundedSearch {
     gradient = take_reals(arena, n), up = take_reals(arena, n), down = take_reals(arena, n);
     numbers = take_reals(arena, n), values = take_reals(arena, n), fit = take_reals(arena, n);
     step = take_reals(arena, n), listed = arena.take<int>(n + 1);
+    unconstrained = take_reals(arena, n * (constraints > 0));
+    c = {take_reals(arena, i64(constraints) * stride), stride};
     images = {take_reals(arena, i64(constraints) * stride), stride};
     schur = {take_reals(arena, constraints * constraints), constraints};
     wanted = take_reals(arena, constraints), missed = take_reals(arena, constraints);
@@ -110,7 +115,11 @@ struct BoundedSearch {
     clear(y, n), clear(up, n), clear(down, n), clear(targets, n), clear(gradient, n),
         clear(penalties, n);
     clear(numbers, n), clear(norms, n);
-    for_indices(n, [&](int j) { numbers.set(j, j + 1.0); });
+    clear(c.start, constraints * c.stride);
+    for_indices(n, [&](int j) {
+      numbers.set(j, j + 1.0);
+      ROLLED for (int l = 0; l < constraints; ++l) c[l].set(j, a.columns[j](a.fitted + l));
+    });
   }
 
   INLINE bool free(int j) { return factor.free(j, gram[j], gram[j](j) + penalties(j)); }
@@ -154,17 +163,23 @@ struct BoundedSearch {
     Team::sync();
     for_indices(constraints,
                 [&](int l) { wanted.set(l, b(a.fitted + l)), multipliers.set(l, 0.0); });
+    fixed_are_zero = false;
     if (damp == 0 && has_inverse && take_unbounded()) return is_finite(largest);
     factor.count = 0, is_fresh = true, holds_all = false;
     ROLLED for (int j = 0; j < n && largest > 0; ++j) if (up(j) > 0 && down(j) > 0 && free(j))
         set_moves(j, false);
+    fixed_are_zero =
+        0 == Team::sum(n, [&](auto at) {
+          auto size = [](auto v) { return size_of(v) < infinity() ? size_of(v) : decltype(v){}; };
+          return size(lo(at)) + size(hi(at)) + (up(at) + down(at)) * size_of(y(at));
+        });
     return is_finite(largest);
   }
 
   // Returns whether it came to an end.
-  INLINE bool run(const ScaledColumns& a, double b_norm) {
-    find_gradient(a);
-    if (factor.count || constraints) descend(a, -1);
+  INLINE bool run(double b_norm) {
+    find_gradient();
+    if (factor.count || constraints) descend(-1);
     ROLLED for (int changes = 0; changes <= kChangesPerColumn * n; ++changes) {
       auto score = [&](auto at) { return larger(gradient(at) * up(at), -gradient(at) * down(at)); };
       const double best =
@@ -177,7 +192,7 @@ struct BoundedSearch {
           1;
       if (j < 0) return false;
       set_moves(j, false);  // if it cannot be freed, it is left to the certificate
-      if (free(j)) descend(a, j);
+      if (free(j)) descend(j);
     }
     return false;
   }
@@ -201,6 +216,16 @@ struct BoundedSearch {
   // Lists the columns with y other than 0, and those values. Returns how many there are.
   INLINE int list_nonzero() const {
     Team::sync();
+    if (fixed_are_zero) {
+      const int count = factor.count;
+      for_indices(count + 1, [&](int s) {
+        if (s < count)
+          values.set(s, y(listed[s] = factor.order[s]));
+        else
+          listed[n] = count;
+      });
+      return count;
+    }
     if (Team::rank() == 0) {
       int count = 0;
       ROLLED for (int j = 0; j < n; ++j) if (y(j) != 0) listed[count] = j,
@@ -212,13 +237,13 @@ struct BoundedSearch {
   }
 
   // From `gradient` and `missed`, to `step` by places and `changes`.
-  SEPARATE Step newton_step(const ScaledColumns& a) const {
+  SEPARATE Step newton_step() const {
     const int k = factor.count;
     factor.gather(gradient, step), factor.apply(step, fit);
     Step found{root(dot(fit, fit, k)), 0};
     if (constraints) {
       ROLLED for (int l = 0; l < constraints; ++l) {
-        for_indices(k, [&](int s) { step.set(s, a.columns[factor.order[s]](a.fitted + l)); });
+        factor.gather(c[l], step);
         factor.apply(step, images[l]);
         // Row l of the Cholesky factor, and the forward substitution.
         double rest = missed(l) - dot(images[l], fit, k), size = 1;
@@ -246,13 +271,13 @@ struct BoundedSearch {
 
   // Takes the whole step, and carries the gradient along. Returns how much keeping y within its
   // bounds may have changed A y, where a column's norm counts `slope` more.
-  INLINE double take_step(const ScaledColumns& a, double slope) const {
+  INLINE double take_step(double slope) const {
     const int k = factor.count;
     Team::each(n, [&](auto at) {
       gradient.add(at, -combined(k, step, [&](int s) { return gram[factor.order[s]]; }, at));
     });
     Team::sync();
-    add_constraints(a, changes);
+    add_constraints(changes);
     for_indices(constraints, [&](int l) { multipliers.add(l, changes(l)); });
     // Columns that the search gave up on count again.
     Team::each(n, [&](auto at) {
@@ -318,32 +343,34 @@ struct BoundedSearch {
     Team::sync();
   }
 
-  INLINE void add_constraints(const ScaledColumns& a, Reals factors) const {
+  INLINE void add_constraints(Reals factors) const {
     ROLLED for (int l = 0; l < constraints; ++l) {
-      for_indices(n, [&](int j) { gradient.add(j, factors(l) * a.columns[j](a.fitted + l)); });
+      Team::each(n, [&](auto at) { gradient.add(at, factors(l) * c[l](at)); });
     }
+    Team::sync();
   }
 
-  SEPARATE void find_gradient(const ScaledColumns& a) const {
+  SEPARATE void find_gradient() const {
     const int count = list_nonzero();
     Team::each(n, [&](auto at) {
       const auto known = combined(count, values, [&](int k) { return gram[listed[k]]; }, at);
       gradient.set(at, targets(at) - known - penalties(at) * y(at));
+      if (constraints) unconstrained.set(at, gradient(at));
     });
     for_indices(constraints, [&](int l) {
       double rest = wanted(l);
-      ROLLED for (int k = 0; k < count; ++k) rest -= values(k) * a.columns[listed[k]](a.fitted + l);
+      ROLLED for (int k = 0; k < count; ++k) rest -= values(k) * c[l](listed[k]);
       missed.set(l, rest);
     });
   }
 
   // Moves towards the minimiser on the free columns, and fixes each that meets a bound on the way.
-  SEPARATE void descend(const ScaledColumns& a, int newcomer) {
+  SEPARATE void descend(int newcomer) {
     // The multipliers are huge while the constraints are out of reach, so a step starts without
     // them.
-    if (constraints && newcomer >= 0) find_gradient(a);
+    if (constraints) copy(gradient, unconstrained, n);
     ROLLED for (;;) {
-      newton_step(a);
+      newton_step();
       auto bound = [&](int s) { return (step(s) > 0 ? hi : lo)(factor.order[s]); };
       // The score is the reciprocal of the share of the step that fits.
       const Best first = sum_indices(factor.count, [&](int s) {
@@ -360,8 +387,8 @@ struct BoundedSearch {
         y.set(own, s == stop ? bound(s) : clamp(y(own) + share * step(s), lo(own), hi(own)));
       });
       for_indices(constraints, [&](int l) { multipliers.set(l, changes(l)); });
-      find_gradient(a);
-      if (stop < 0) return add_constraints(a, multipliers);
+      find_gradient();
+      if (stop < 0) return add_constraints(multipliers);
       factor.fix(stop), is_fresh = false, holds_all = false;
       set_moves(j, j != newcomer || share > 0);  // only rounding sends a newcomer straight back
     }

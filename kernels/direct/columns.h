@@ -64,9 +64,14 @@ struct ScaledColumns {
     ROLLED for (int l = 0; l < m - fitted; ++l) {
       for_indices(n, [&](int j) { columns[j].set(fitted + l, c[l * p.c.row_stride + j]); });
     }
-    source.each_entry(0, fitted, Team::rank(), Team::size(), [&](int i, int j, Scalar a) {
-      columns[j].set(i, scales_rows ? weighted(row_scales(i), a) : a);
-    });
+#if !defined(KZ_GPU) && !KZ_COMPLEX
+    if (source.has_plain_rows())
+      transpose(source);
+    else
+#endif
+      source.each_entry(0, fitted, Team::rank(), Team::size(), [&](int i, int j, Scalar a) {
+        columns[j].set(i, scales_rows ? weighted(row_scales(i), a) : a);
+      });
     Team::sync();
     auto column_peak = [&](int j, int first, int end) {
       if (first == 0 && end == m)
@@ -98,6 +103,20 @@ struct ScaledColumns {
     }
     return largest > 0 ? largest : 1;
   }
+
+#if !defined(KZ_GPU) && !KZ_COMPLEX
+  INLINE void transpose(const Source& source) const {
+    for (int i = 0; i < fitted; i += kLanes)
+      for (int j = 0; j < n; j += kLanes) {
+        Pack tile[kLanes];
+        UNROLL for (int l = 0; l < kLanes; ++l) tile[l] =
+            load_first(source.row(i + l) + j, i + l < fitted ? n - j : 0);
+        transpose_tile(tile);
+        UNROLL for (int l = 0; l < kLanes; ++l) if (j + l < n) columns[j + l].add(
+            Full{i}, scales_rows ? weighted(row_scales(Full{i}), tile[l]) : tile[l]);
+      }
+  }
+#endif
 
   // Leaves b and d in `out`, scaled as the rows are. Returns their largest entry.
   INLINE double load_targets(const Params& p, i64 chain, Vector<Scalar> out) const {

@@ -67,7 +67,10 @@ struct Factorisation {
       if (ranked) find_basis(p, a, found);
       fill(a, false);
       // Pivoting in the caller's units keeps the error small in those. The basis goes first.
-      auto priority = [&](int j) { return larger(abs2(1 / a.units(j)), 1e-150); };
+      // But that would spoil the elimination of constraints, unless there are digits to spare.
+      auto priority = [&](int j) {
+        return p.equalities && !P::kIsLast ? 1 : larger(abs2(1 / a.units(j)), 1e-150);
+      };
       for_indices(a.n, [&](int j) { weights.set(j, ranked ? 0 : priority(j)); });
       if (ranked)
         for_indices(found.rank, [&](int k) { weights.set(basis[k], priority(basis[k])); });

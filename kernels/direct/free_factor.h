@@ -49,12 +49,12 @@ struct FreeFactor {
   }
 
   // `gram` is column j of H, but for its `diagonal`. Returns false if it depends on the free ones.
-  SEPARATE bool free(int j, Reals gram, double diagonal) {
+  SEPARATE bool free(int j, Reals gram, double diagonal, double least = kLeastFreePivot) {
     if (count == capacity) return false;
     const int k = count;
     gather(gram, first), apply(first, second);
     const double pivot = diagonal - dot(second, second, k);
-    if (!(pivot > kLeastFreePivot * diagonal)) return false;
+    if (!(pivot > least * diagonal)) return false;
     const double scale = 1 / root(pivot);
     apply_adjoint(second, first);
     Team::each(k + 1, [&](auto at) {

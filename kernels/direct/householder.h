@@ -116,6 +116,12 @@ struct Householder {
 
   INLINE Value entry(int k, int l) const { return table[k](order[l]); }
 
+  // The largest reciprocal of the first `first` pivots, of `count` steps.
+  INLINE double inverse_pivot(int first, int count) const {
+    if (count < first) return infinity();
+    return sum_indices(first, [&](int k) { return peak(1 / size_of(rounded(entry(k, k)))); }).value;
+  }
+
   // z = R^-1 z for the triangle of the first `count` steps. z(k) belongs to column order[k].
   SEPARATE void back_substitute(Array z, int count) const {
     ROLLED for (int k = count - 1; k >= 0; --k) {

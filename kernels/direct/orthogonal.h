@@ -221,6 +221,9 @@ class OrthogonalSolver {
     const bool complete = found.stiffness < kHuge && found.steps >= found.rank;
     Errors errors{noise * found.inverse_norm * (size + found.condition * residual),
                   complete ? 0 : kHuge, noise * size, residual};
+    const int constraints =
+        sum_indices(a.m - a.fitted, [&](int l) { return int(a.row_weights(a.fitted + l) != 0); });
+    double inverse_pivot = factor.qr.inverse_pivot(constraints, found.rank);
 #if !KZ_COMPLEX
     if (p.lo.data && !is_inside(target, errors.rounding, found.inverse_norm)) {
       const Scalar *lo = item<Scalar>(p.lo, target.chain), *hi = item<Scalar>(p.hi, target.chain);
@@ -232,6 +235,7 @@ class OrthogonalSolver {
           a, factor, c, target.norm, found.steps == found.rank ? residual : norm_from(found.steps),
           noise, x);
       for_indices(a.n, [&](int j) { x.set(j, a.units(j) * x(j)); });
+      inverse_pivot = active_set.qr.inverse_pivot(constraints, s.count);
       errors = {noise * s.inverse_norm * (s.size + s.condition * s.residual),
                 s.undecided,
                 noise * s.size,
@@ -242,7 +246,11 @@ class OrthogonalSolver {
 #endif
     if (p.equalities) {  // a heavy row yields to the pull of the others by 1 / its weight
       const double unit = sum_indices(a.n, [&](int j) { return peak(a.units(j)); }).value;
-      errors.undecided += P::kRounding * unit * root(double(a.height) * a.n) * errors.residual;
+      // Small pivots of C magnify that, and the rounding of their elimination.
+      const double slope = P::kIsLast ? 1 : 1 + constraints * inverse_pivot / root(P::kRounding);
+      errors.undecided +=
+          P::kRounding * abs2(slope) * unit * root(double(a.height) * a.n) * errors.residual;
+      errors.rounding *= slope;
     }
     return errors;
   }

@@ -9,9 +9,9 @@ import numpy as np
 
 from .kernel import RawKernel
 
-FUNCTIONS = """abs arange ascontiguousarray broadcast_to ceil clip concatenate cumsum einsum exp2
-expm1 floor fmax fmin frexp full hypot isfinite ldexp log log2 maximum minimum nan_to_num ones
-searchsorted where zeros eye sort""".split()  # noqa: SIM905
+FUNCTIONS = """abs arange ascontiguousarray broadcast_to ceil clip concatenate cumsum einsum exp
+exp2 expm1 floor fmax fmin frexp full hypot isfinite ldexp log log2 maximum minimum nan_to_num
+ones searchsorted where zeros eye sort""".split()  # noqa: SIM905
 METHODS = ["all", "any", "astype", "conj", "copy", "max", "min", "ravel", "reshape", "sum"]
 METHODS += ["argmax", "swapaxes", "view"]
 ATTRIBUTES = ["dtype", "imag", "itemsize", "ndim", "real", "shape", "size", "strides"]

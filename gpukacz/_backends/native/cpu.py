@@ -158,6 +158,9 @@ def run(problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> N
     fits_in_memory("one chain's state", layout.worker_bytes, "use a method with a smaller depth")
     workers, address = _count_workers(problem, stage, layout), _extension().address
     workspace = _allocate(workers * layout.worker_bytes + 128)
+    narrow = problem.a.of_type(stage.answer_dtype) if stage.widens else problem.a
+    if widens := stage.widens and not _is_copied(narrow.values):
+        problem = problem._replace(a=narrow)
     if known := problem.decomposition:
         stager = _series_stager(problem, stage)
     else:
@@ -177,7 +180,7 @@ def run(problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> N
         if is_direct:
             grain = min(grain, (1 << 23) // params["row_work"])
         grain = max(1, grain // layout.slots) * layout.slots
-        params.set(grain=grain, workspace=(address(workspace) + 127) & -128)
+        params.set(grain=grain, widens=widens, workspace=(address(workspace) + 127) & -128)
         _run_chunk(kernel, params, workers, monitor)
         if not in_place:
             outputs.put(start, part)

@@ -21,6 +21,7 @@ _DIRECT_ENTRIES = {
     "householder": "orthogonal",
     "extended": "orthogonal",
     "bounded": "orthogonal",
+    "dependent": "orthogonal",
 }
 
 
@@ -68,7 +69,7 @@ def all_variants(every_width: bool = False) -> list[Variant]:
         threads = [f"thread{n + 1}" for n in range(THREAD_COLUMNS[kernel][dtype])]
         variants += [Variant(kernel, dtype, form) for form in (*threads[widths], "chip", "block")]
     variants += [Variant("wide_gram", t, form) for t in DTYPES for form in ("chip", "block")]
-    variants.append(Variant("bounded", "float64", "block"))
+    variants += [Variant(kernel, "float64", "block") for kernel in ("bounded", "dependent")]
     kernels, dtypes = ("householder", "extended"), ("float64", "complex128")
     return variants + [Variant(*pair, "block") for pair in itertools.product(kernels, dtypes)]
 
