@@ -65,7 +65,7 @@ def years() -> tuple[np.ndarray, np.ndarray]:
     return np.vander(t, 3), trends + 0.1 * rng.standard_normal(trends.shape)
 
 
-def _refined(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+def refined(A: np.ndarray, b: np.ndarray) -> np.ndarray:
     """LAPACK and SciPy alone can be off by more than we promise, so this works in long double."""
     wide, inverse = A.astype(np.longdouble), np.linalg.inv(np.linalg.qr(A.astype(float), "r"))
     x = np.zeros((len(b), A.shape[1]), np.longdouble)
@@ -84,10 +84,10 @@ class Shared(NamedTuple):
     def build(self) -> problems.Problem:
         A, b = (np.ascontiguousarray(v, self.dtype) for v in self.data())
         if not self.non_negative:
-            return problems.Problem(A, b, _refined(A, b))
+            return problems.Problem(A, b, refined(A, b))
         x = np.array([nnls(A.astype(float), rhs)[0] for rhs in b])
         for own, rhs in zip(x, b, strict=True):
-            own[own > 0] = _refined(A[:, own > 0], rhs[None])[0]
+            own[own > 0] = refined(A[:, own > 0], rhs[None])[0]
         return problems.Problem(A, b, x)
 
 

@@ -10,7 +10,7 @@ from ._matrices import BatchedCSR
 from ._matrices.prepared import Prepared, prepare
 from ._methods import APK, ARK, GK, RK, SAG, SAGRK, AdaGrad, Bregman, Greedy, Quantile
 from ._monitor import Progress
-from ._problem.call import Discrepancy
+from ._problem.call import Bisquare, Discrepancy, Huber
 from ._result import History, Result, Status
 
 __version__ = "0.1.0"
@@ -25,12 +25,14 @@ __all__ = [
     "AdaGrad",
     "BackendUnavailableError",
     "BatchedCSR",
+    "Bisquare",
     "Bregman",
     "ConvergenceError",
     "ConvergenceWarning",
     "Discrepancy",
     "Greedy",
     "History",
+    "Huber",
     "Prepared",
     "Progress",
     "Quantile",

@@ -12,7 +12,7 @@ from ._checks import choice
 from ._fitting.call import run
 from ._methods import Method
 from ._monitor import Progress
-from ._problem.call import Arrays, Discrepancy, Settings
+from ._problem.call import Arrays, Bisquare, Discrepancy, Huber, Settings, split_loss
 from ._problem.checked import split_bounds, split_equality
 from ._result import Result
 
@@ -109,6 +109,7 @@ def lstsq(
     penalty: Any = None,
     equality: tuple[Any, Any] | None = None,
     undetermined: str | None = None,
+    loss: str | Huber | Bisquare | None = None,
 ) -> Result:
     """Minimise Σ wᵢ |b − Ax|ᵢ² + damp² ‖Lx‖², with the least ‖x − x0‖ where that is not unique.
 
@@ -132,6 +133,8 @@ def lstsq(
             "covariance" also `Result.covariance`.
         penalty: L, (p, n) or a diagonal (n,). The default is the identity.
         equality: (C, d), for C x = d. C is (..., p, n) and d (..., p).
+        loss: "huber", "bisquare", `Huber(t)` or `Bisquare(c)`, for a fit that resists outliers.
+            `Result.weights` then has the weight that each equation ended with.
     """
     atol, atols = (atol, None) if _is_number(atol) else (0.0, atol)
     chooses_damp, noise = None, None
@@ -148,6 +151,8 @@ def lstsq(
         nan_policy=nan_policy, uncertainty=uncertainty, chooses_damp=chooses_damp,
         undetermined=undetermined,
     )  # fmt: skip
+    if loss is not None:
+        options["loss"], options["loss_threshold"] = split_loss(loss)
     (lo, hi), (c, d) = split_bounds(bounds), split_equality(equality)
     arrays = Arrays(
         A, b, x0=x0, seed=seed, damp=damp, lo=lo, hi=hi, weights=weights, penalty=penalty, c=c, d=d,

@@ -148,9 +148,8 @@ def unwrap(name: str, value: Any) -> Array:
     if type(value) is np.ndarray or on_device(value):
         array = value
     elif is_tensor(value):
-        if sys.modules["torch"].autograd.forward_ad.unpack_dual(value).tangent is not None:
-            raise TypeError(f"{name} asks for a forward-mode gradient; gpukacz has only backward")
-        if wants_gradient(value):
+        is_dual = sys.modules["torch"].autograd.forward_ad.unpack_dual(value).tangent is not None
+        if is_dual or wants_gradient(value):
             raise TypeError(f"{name} asks for a gradient, which would be lost here; detach it")
         if value.dtype == sys.modules["torch"].bfloat16:  # which NumPy lacks
             value = value.float()

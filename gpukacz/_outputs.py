@@ -46,6 +46,7 @@ OUTPUTS = {
     "sigma": Output("", "float64", np.nan, lambda s: s.uncertainty),
     "dof": Output("", "int32", -1, lambda s: s.uncertainty),
     "damp": Output("", "float64", np.nan, lambda s: getattr(s, "chooses_damp", None)),
+    "weights": Output("m", "real", np.nan, lambda s: getattr(s, "loss", None)),
 }
 _ALWAYS = {name: np.dtype(v.dtype) for name, v in OUTPUTS.items() if not (v.wanted or v.axes)}
 _OPTIONAL = {name: v for name, v in OUTPUTS.items() if v.wanted}

@@ -69,7 +69,7 @@ class Result:
     `rank` and `condition` describe a chain that was factored; for the others they are -1 and NaN.
     `stderr` (..., n), `covariance` (..., n, n) and a chosen `damp` are None unless asked for.
     With the error bars come `sigma`, the deviation of a row of unit weight, and `dof`, the rows
-    used minus the rank.
+    used minus the rank. With a `loss`, `weights` (..., m) has each equation's robust weight.
     """
 
     x: Any
@@ -88,6 +88,7 @@ class Result:
     damp: Any = None
     sigma: Any = None
     dof: Any = None
+    weights: Any = None
 
     @property
     def _is_lazy(self) -> bool:
@@ -146,5 +147,7 @@ def failure_report(
     if not failed:
         return None
     advice = _ADVICE | _LSTSQ_ADVICE if least_squares else _ADVICE
+    if result.weights is not None:
+        advice = advice | {Status.MAX_SWEEPS: "the robust weights did not settle"}
     causes = "; ".join(f"{n} {status.name} ({advice[status]})" for status, n in failed.items())
     return f"{sum(failed.values())} of {sum(counts.values())} chains did not converge: {causes}"

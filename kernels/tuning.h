@@ -99,6 +99,19 @@ constexpr double kQuantileMargin = 1.0001;
 constexpr ByPrecision kUnseen{1e-3, 1e-7};
 // Otherwise so many reweighted fits look for the x of least 1-norm.
 constexpr int kReweightings = 60;
+// A robust fit has settled once x is this near its limit, and the weights have changed this little.
+constexpr ByPrecision kSettledX{1e-6, 5e-11};
+constexpr ByPrecision kSettledWeights{1e-5, 1e-7};
+constexpr int kRobustRounds = 500;
+// Once a round changes the weights by less than this, it jumps by up to so many steps, or back.
+// Earlier jumps could end at another solution than plain reweighting does.
+constexpr double kNearWeights = 0.01;
+constexpr double kLongestJump = 20;
+constexpr double kLongestRetreat = 0.9;
+// A chain that is not that near after so many rounds takes half steps.
+constexpr int kRobustPatience = 40;
+// Its scale is at least this many roundings of b, so that an exact fit has no outliers.
+constexpr double kRobustRoundings = 32;
 // Keeps sag's step finite in single precision.
 constexpr double kLargestSagStep = 1e30;
 // apk's fit can be negative, but a preconditioner must be positive.

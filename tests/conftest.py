@@ -27,6 +27,7 @@ def missing(reason):
 def _fresh_plans():
     """Some tests change the constants that plans are made from."""
     _plan.plan.cache_clear()
+    _plan.prefers_gpu.cache_clear()
 
 
 @pytest.fixture

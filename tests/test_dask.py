@@ -4,6 +4,7 @@ import signal
 import time
 import tracemalloc
 
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
@@ -134,3 +135,14 @@ def test_losing_a_worker_changes_no_answer(client, tmp_path):
     result = solve(da.from_array(A, (20, -1, -1)).map_blocks(dies_once, meta=A[:0]), b).compute()
     assert (tmp_path / "died").exists()
     assert np.array_equal(result.x, solve(A, b).x)
+
+
+@pytest.mark.slow
+def test_a_prepared_matrix_goes_once_to_each_worker(client):
+    A, b = np.random.default_rng(0).standard_normal((300, 40)), np.ones((120, 300))
+    lazy = lstsq(gpukacz.prepare(A), da.from_array(b, (10, 300)))
+    holders = [
+        task for task in dict(lazy.x.dask).values() if len(cloudpickle.dumps(task)) > A.nbytes
+    ]
+    assert len(holders) == 1
+    assert np.abs(lazy.compute().x - np.linalg.lstsq(A, b[0])[0]).max() < 1e-12

@@ -34,7 +34,9 @@ def figure(label, printed):
 def test_simulated_data(run):
     assert "Result(64 CONVERGED;" in run("ct_stack")
     assert "Result(4 CONVERGED;" in run("particle_imaging")
-    assert 0.9 < figure("within two standard errors:", run("diffusion_tensors")) < 0.98
+    tensors = run("diffusion_tensors")
+    assert 0.9 < figure("within two standard errors:", tensors) < 0.98
+    assert figure("relative to the robust one:", tensors) > 3
     assert figure("error in an abundance:", run("unmixing")) < 0.02
     assert figure("error in T2:", run("t2_map")) < 0.1
 

@@ -1,14 +1,17 @@
 """PyTorch gradients, judged by finite differences and by PyTorch's own solvers."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
 from scipy import sparse
-from torch.autograd import forward_ad, gradcheck
 
 from gpukacz import BatchedCSR, ConvergenceError, lstsq, solve
+from gpukacz._fitting import gradients
 
 REAL, COMPLEX = torch.float64, torch.complex128
+gradcheck = functools.partial(torch.autograd.gradcheck, check_forward_ad=True)
 
 
 @pytest.fixture(autouse=True)
@@ -82,7 +85,7 @@ def test_sparse_matrices():
     fixed = sparse.csr_array((np.arange(1.0, 8), *pattern[:2]), pattern[2])
     assert gradcheck(lambda b, damp: lstsq(fixed, b, damp=damp).x, inputs[1:])
     for convert in (torch.Tensor.to_sparse, torch.Tensor.to_sparse_csr):
-        assert gradcheck(lambda A, f=convert: lstsq(f(A), inputs[1]).x, leaf(4, 3))
+        assert torch.autograd.gradcheck(lambda A, f=convert: lstsq(f(A), inputs[1]).x, leaf(4, 3))
 
 
 @pytest.mark.parametrize("dtype", [REAL, COMPLEX])
@@ -141,8 +144,8 @@ def test_what_has_no_gradient_raises():
         lstsq(A, b, damp="gcv")
     with pytest.raises(TypeError, match="quantile"):
         solve(A, b, method="quantile")
-    with pytest.raises(TypeError, match="forward"), forward_ad.dual_level():
-        solve(A, forward_ad.make_dual(b, b.detach()))
+    with pytest.raises(TypeError, match="through loss"):
+        lstsq(A, b, loss="huber")
     with pytest.raises(ConvergenceError):
         solve(A, b, rtol=0, max_sweeps=1).x.sum().backward()
     with pytest.raises(RuntimeError, match="not unique"):
@@ -157,3 +160,102 @@ def test_what_has_no_gradient_raises():
         b += 1
     with pytest.raises(RuntimeError, match="inplace"):
         result.x.sum().backward()
+
+
+def by_qr(A, b, w=None, damp=None):
+    """PyTorch's own derivative of the same fit, in double."""
+    A, b = (v.to(torch.promote_types(v.dtype, REAL)) for v in (A, b))
+    if w is not None:
+        A, b = w[..., None].double() ** 0.5 * A, w.double() ** 0.5 * b
+    batch = torch.broadcast_shapes(A.shape[:-2], b.shape[:-1], () if damp is None else damp.shape)
+    A, b, n = A.expand(*batch, -1, -1), b.expand(*batch, -1), A.shape[-1]
+    if damp is not None:
+        A = torch.cat([A, (damp[..., None, None] * torch.eye(n)).expand(*batch, n, n)], -2)
+        b = torch.nn.functional.pad(b, (0, n))
+    q, r = torch.linalg.qr(A)
+    return torch.linalg.solve_triangular(r, q.mH @ b[..., None], upper=True)[..., 0]
+
+
+@pytest.fixture
+def types_used(monkeypatch):
+    """The type that each backward pass forms its normal equations in, or None."""
+    seen, choose = [], gradients.normal._working_type
+
+    def watched(*arguments):
+        seen.append((chosen := choose(*arguments)) and chosen[0])
+        return chosen
+
+    monkeypatch.setattr(gradients.normal, "_working_type", watched)
+    return seen
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, REAL, COMPLEX])
+@pytest.mark.parametrize("own", [(), (6, 1), (7,), (6, 7)])
+@pytest.mark.parametrize("varying", [None, (), (7,), (6, 7)])
+def test_the_quick_backward_pass_in_every_layout(dtype, own, varying, types_used, monkeypatch):
+    monkeypatch.setattr(gradients, "Derivative", None)
+    inputs = [leaf(*own, 30, 4, dtype=dtype), leaf(6, 7, 30, dtype=dtype)]
+    if varying is not None:
+        real = inputs[0].real.dtype
+        inputs += [
+            (0.5 + torch.rand(s, dtype=real)).requires_grad_() for s in ((*varying, 30), varying)
+        ]
+    options = dict(zip(("weights", "damp"), inputs[2:], strict=False))
+    theirs = by_qr(*inputs).to(dtype)
+    same_gradients(
+        lstsq(*inputs[:2], **options).x, theirs, inputs, 1e-5 if dtype == torch.float32 else 1e-11
+    )
+    assert types_used == [dtype]
+
+
+@pytest.mark.parametrize(
+    "dtype, nearness, expected",
+    [
+        (torch.float32, 0.5, torch.float32),
+        (torch.float32, 1e-3, REAL),
+        (REAL, 1e-1, REAL),
+        (REAL, 1e-5, None),
+    ],
+)
+def test_the_backward_pass_takes_the_precision_that_it_needs(dtype, nearness, expected, types_used):
+    A, b = leaf(20, 50, 5, dtype=dtype), leaf(20, 50, dtype=dtype)
+    with torch.no_grad():
+        A[..., 1] = A[..., 0] + nearness * A[..., 1]
+        A *= 10.0 ** torch.arange(-4, 6, 2)
+    with torch.autocast("cpu"):
+        ours = lstsq(A, b).x
+        same_gradients(
+            ours, by_qr(A, b).to(dtype), (A, b), 1e-4 if dtype == torch.float32 else 1e-8
+        )
+    assert types_used == [expected]
+
+
+@pytest.mark.parametrize("m, n", [(7, 3), (3, 7)])
+def test_forward_mode_under_transforms(m, n):
+    A, b = leaf(m, n).detach(), leaf(4, m).detach()
+    fit, jacfwd, jacrev = (lambda A, b: lstsq(A, b).x), torch.func.jacfwd, torch.func.jacrev
+    torch.testing.assert_close(jacfwd(fit, 1)(A, b[0]), torch.linalg.pinv(A))
+    torch.testing.assert_close(jacfwd(fit)(A, b), jacrev(lambda A: b @ torch.linalg.pinv(A).T)(A))
+    mapped = torch.func.vmap(lambda v: torch.func.jvp(lambda v: fit(A, v), (v,), (2 * v,))[1])(b)
+    torch.testing.assert_close(mapped, 2 * fit(A, b))
+
+    def penalised(L, d):
+        return lstsq(A, b, damp=0.5, penalty=L, equality=(torch.ones(n, dtype=REAL), d)).x
+
+    point = 1 + torch.rand(n, dtype=REAL), torch.rand(4, dtype=REAL)
+    for which in 0, 1:
+        torch.testing.assert_close(
+            jacfwd(penalised, which)(*point), jacrev(penalised, which)(*point)
+        )
+    assert torch.func.jvp(lambda v: lstsq(A, v).residual, (b,), (b,))[1].isnan().all()
+
+
+@pytest.mark.filterwarnings("ignore::gpukacz.RankWarning")
+def test_forward_mode_at_a_lower_rank_and_with_a_failed_chain():
+    left, right, b = leaf(9, 3), leaf(3, 6), leaf(2, 9)
+    assert gradcheck(lambda left, right, b: lstsq(left @ right, b).x, (left, right, b))
+    b = b.detach().index_fill(0, torch.tensor([1]), torch.nan)
+    fit = lambda v: lstsq(left.detach(), v, on_failure="ignore").x  # noqa: E731
+    change = torch.func.jvp(fit, (b,), (torch.ones_like(b),))[1]
+    torch.testing.assert_close(change[0], torch.linalg.pinv(left.detach()).sum(axis=1))
+    assert change[1].isnan().all()

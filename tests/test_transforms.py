@@ -101,11 +101,19 @@ noisy = b[0] + jnp.arange(30) / 30
 ours, theirs = (lambda A, b: fit(A, b).x), (lambda A, b: jnp.linalg.pinv(A) @ b)
 for k in (0, 1):
     close(jax.jit(jax.jacrev(ours, k))(A[0], noisy), jax.jacrev(theirs, k)(A[0], noisy))
+    close(jax.jit(jax.jacfwd(ours, k))(A[0], noisy), jax.jacrev(theirs, k)(A[0], noisy))
+close(jax.vmap(jax.grad(lambda A, b: ours(A, b)[0], 1))(A, b), jnp.linalg.pinv(A)[:, 0])
+close(jax.vmap(jax.jacfwd(ours, 1))(A, b), jnp.linalg.pinv(A))
+close(jax.jacfwd(ours, 1)(A[0], b)[1, :, 1], jnp.linalg.pinv(A[0]))
 Z = A[0] + 1j * A[1]
 close(*(jax.grad(lambda Z: f(Z, noisy).imag.sum())(Z) for f in (ours, theirs)))
 damped = lambda L: gpukacz.lstsq(A[0], noisy, damp=2, penalty=L).x
 closed = lambda L: jnp.linalg.solve(A[0].T @ A[0] + 4 * jnp.diag(L**2), A[0].T @ noisy)
 close(jax.jacrev(damped)(jnp.ones(4)), jax.jacrev(closed)(jnp.ones(4)))
+close(jax.jacfwd(damped)(jnp.ones(4)), jax.jacrev(closed)(jnp.ones(4)))
+close(*(jax.jvp(lambda Z: f(Z, noisy), (Z,), (Z**2,))[1] for f in (ours, theirs)))
+robust = jax.jit(lambda b: gpukacz.lstsq(A[0], b, loss="huber"))(noisy)
+close(robust.weights, gpukacz.lstsq(A[0], noisy, loss="huber").weights)
 
 stalls = lambda b: gpukacz.solve(A[0], b, on_failure="ignore").x.sum()
 assert jnp.isnan(jax.grad(stalls)(noisy)).all()

@@ -10,7 +10,7 @@ from typing import Any
 from .. import __version__
 from .._files import SEPARATORS, SUFFIXES, Source
 from .._methods import LSTSQ_METHODS, SOLVE_METHODS
-from .._problem.call import BACKENDS, NAN_POLICIES, UNCERTAINTIES, UNDETERMINED
+from .._problem.call import BACKENDS, LOSSES, NAN_POLICIES, UNCERTAINTIES, UNDETERMINED
 from . import experiments, reports, selftest, solving
 
 _INPUT = ".npy, .npz, .mtx, .mat, HDF5, CSV or text; FILE:NAME picks a variable"
@@ -102,6 +102,7 @@ def _parser() -> argparse.ArgumentParser:
         default=0.0,
         help="the strength of the penalty on x, or gcv to choose it",
     )
+    add("lstsq", "--loss", choices=LOSSES, help="fit robustly, so that outliers count less")
     add(
         "lstsq",
         "--discrepancy",

@@ -24,7 +24,9 @@ _IN_FLAGS = {
     r"(damp=)?gpukacz\.Discrepancy\(norm\)": "--discrepancy",
     r"gpukacz\.(lstsq|solve)": r"gpukacz \1",
     r"\b(method|backend|damp|rtol|nan_policy|undetermined)='?([\w.-]+)'?": r"--\1 \2",
-    r"(?<![-\w])(max_sweeps|nan_policy|rtol|atol|rcond|damp|uncertainty|equality(?!'))\b": r"--\1",
+    r"(?<![-\w])(max_sweeps|nan_policy|[ra]tol|rcond|damp|loss|uncertainty|equality(?!'))\b": (
+        r"--\1"
+    ),
     r"bounds\[0\]": "--lower",
     r"bounds\[1\]": "--upper",
     r"bounds must have lo <= hi everywhere": "--lower must not be above --upper",
@@ -102,6 +104,7 @@ def _fit_options(args: Namespace, reader: _files.Reader, fit: _files.Fit) -> dic
         "damp": damp,
         "weights": fit.weights,
         "nan_policy": args.nan_policy,
+        "loss": args.loss,
         "uncertainty": args.uncertainty or ("stderr" if args.response and can_have_bars else None),
     }
     if args.penalty:

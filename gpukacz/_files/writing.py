@@ -61,7 +61,7 @@ def write(path: Path, result: Result) -> None:
         if suffix == ".npy":
             np.save(file, x)
         elif suffix == ".npz":
-            fields = ("converged", *OUTPUTS)
+            fields = ("converged", "method", "backend", *OUTPUTS)
             np.savez(
                 file,
                 format_version=FORMAT_VERSION,

@@ -29,7 +29,7 @@ def run(arrays: Arrays, settings: Settings, warn: Warn = warn_caller) -> Result:
     )
     if (
         is_plain
-        and not settings.chooses_damp
+        and not (settings.chooses_damp or settings.loss)
         and not settings.is_watched
         and (solved := _engine.solve_single(arrays.a, arrays.b, settings))
     ):
@@ -74,6 +74,8 @@ def _loop(problem: Problem, settings: Settings) -> equality.Solve:
     solve: equality.Solve = _engine.solve
     if settings.chooses_damp:
         from .damping import solve
+    elif settings.loss:
+        from .robust import solve
     elif settings.recipe and not settings.recipe.traits.uses_every_row:
         from .quantile import solve
     return equality.with_independent_rows(solve) if problem.c else solve

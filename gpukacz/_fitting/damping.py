@@ -24,7 +24,7 @@ from .._problem.problem import Problem
 from .._result import Status
 from .._stage import HANDED_ON, Stage
 from .products import rows_of
-from .spectrum import Spectrum
+from .spectrum import Spectrum, shows_every_direction
 
 LEVEL_ERROR = by_precision("kLevelError")
 _LOG_RANGE = 60.0  # a damping this far from the first trial is as good as 0 or infinite
@@ -132,7 +132,7 @@ class _Choice:
             if form.shares_gram and _plan.can_decompose(form)
             else None
         )
-        if known is None:
+        if known is None or not shows_every_direction(known, self.stage.rcond):
             return np.arange(problem.chains)
         known, lacking = on_device(xp, problem, known), []
         for start, stop in chunks(problem):

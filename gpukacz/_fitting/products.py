@@ -27,11 +27,11 @@ def rows_of(xp: Any, problem: Problem, operand: Operand) -> Array:
 def times(xp: Any, problem: Problem, x: Array) -> Array:
     """In double, whatever the types of A and x."""
     a, dtype = problem.a, np.promote_types(np.promote_types(problem.dtype, x.dtype), float)
-    out = xp.empty((len(x), a.m), dtype)
-    size = len(x) if a.values.is_shared else max(1, BLOCK_ENTRIES // max(a.stored, 1))
-    for start in range(0, len(x), max(size, 1)):
+    size = max(1, len(x) if a.values.is_shared else BLOCK_ENTRIES // max(a.stored, 1))
+    parts = [xp.zeros((0, a.m), dtype)] * (not len(x))
+    for start in range(0, len(x), size):
         values, index = problem.take(a.values, start, min(start + size, len(x)))
         values = moved(xp, values, dtype)
         values = values if index is None else values[xp.asarray(index)]
-        out[start : start + size] = a.times(values, x[start : start + size].astype(dtype))
-    return out
+        parts.append(a.times(values, x[start : start + size].astype(dtype)))
+    return parts[0] if len(parts) == 1 else xp.concatenate(parts)

@@ -11,6 +11,8 @@ from .._arrays import Array, module_of
 from .._backends.array.direct.inputs import Chunk
 from .._backends.array.direct.products import Projected
 from .._headers import by_precision, constant
+from .._matrices.decomposition import Decomposition
+from .._matrices.decomposition import Spectrum as Directions
 from .._matrices.standard_form import Penalty, standard_form
 from .._numbers import HUGE, abs2, adjoint, normaliser, peak, wide
 
@@ -20,6 +22,13 @@ CLEAR_OF_ERROR = constant("kClearOfError")
 _BLOCK_ENTRIES = 1 << 20
 # From five equally spaced values to the coefficients of the quartic through them.
 _QUARTIC = np.linalg.inv(np.vander(np.arange(-2.0, 3), increasing=True)).T
+
+
+def shows_every_direction(known: Decomposition, rcond: float) -> bool:
+    """Whether those that are lost in its error are also below the threshold for rank."""
+    s = Directions(*known.spectrum)
+    is_lost = ~(s.data > CLEAR_OF_ERROR * s.data_error)
+    return not (is_lost & (s.data > CLEAR_OF_ERROR * rcond**2 * s.data_condition)).any()
 
 
 class Spectrum(NamedTuple):

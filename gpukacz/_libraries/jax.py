@@ -1,8 +1,9 @@
-"""JAX's jit, vmap and grad, by callbacks to the host."""
+"""JAX's jit, vmap and derivatives, by callbacks to the host."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,13 +13,14 @@ import numpy as np
 from .._arrays import is_traced_by_jax, unwrap
 from .._errors import ConvergenceError
 from .._fitting import call
-from .._fitting.gradients import DIFFERENTIABLE, Solution, check_differentiable, gradients
+from .._fitting.gradients import DIFFERENTIABLE, Solution, check_differentiable, gradients, tangent
 from .._matrices.patterns import BatchedCSR, as_batched_csr, is_sparse
 from .._matrices.prepared import Prepared
 from .._outputs import OUTPUTS, wanted_outputs
 from .._problem.call import INPUTS, Arrays, Settings
 from .._result import History, Result
 from . import staged
+from .jax_linear import linear_map
 
 
 def _register(kind: type, static: list[str]) -> None:
@@ -101,54 +103,66 @@ def run(arrays: Arrays, settings: Settings) -> Result:
         outputs = staged.flattened(result, np.zeros)
         return [np.asarray(v).astype(shape.dtype) for v, shape in zip(outputs, shapes, strict=True)]
 
-    wanted = [
-        name
-        for name in traced
-        if name in DIFFERENTIABLE and jnp.issubdtype(traced[name].dtype, jnp.inexact)
-    ]
+    def each_mapped(derivative: Callable[..., Any]) -> Callable[..., Any]:
+        """A penalty has no batch axes, so under vmap each of its derivatives is a call."""
 
-    def backward(values: dict[str, Any], g: Any, *solution: Any) -> dict[str, Any]:
-        """A failed chain cannot raise here, so it makes the gradient NaN."""
-        found, g = Solution(*map(np.asarray, solution)), np.asarray(g).conj()
-        mapped = g.shape[: g.ndim - 1 - len(batch.shape)]
-        if mapped and "penalty" in values:  # its gradient has no batch axes, so each is a call
-            each = [
-                jax.tree.map(lambda v, k=k: np.asarray(v)[k], (values, g.conj(), *found))
-                for k in range(mapped[0])
-            ]
-            return jax.tree.map(lambda *parts: np.stack(parts), *(backward(*one) for one in each))
-        try:
-            return {
-                k: v.conj()
-                for k, v in gradients(filled(values), settings, found, g, set(wanted)).items()
-            }
-        except ConvergenceError:
-            return {
-                name: np.full(values[name].shape, np.nan, values[name].dtype) for name in wanted
-            }
+        def call(*arguments: Any) -> Any:
+            values, found, _ = arguments = jax.tree.map(np.asarray, arguments)
+            if "penalty" not in values or found.status.ndim == len(batch.shape):
+                return derivative(*arguments)
+            each = (jax.tree.map(lambda v, k=k: v[k], arguments) for k in range(len(found.x)))
+            return jax.tree.map(lambda *parts: np.stack(parts), *(call(*one) for one in each))
 
-    @jax.custom_vjp
+        return call
+
+    @each_mapped
+    def pushed(values: dict[str, Any], found: Solution, changes: dict[str, Any]) -> Any:
+        return tangent(filled(values), settings, found, filled(values | changes), set(changes))
+
+    @jax.custom_jvp
     def solve(values: dict[str, Any]) -> Any:
         return jax.pure_callback(forward, shapes, values, vmap_method="expand_dims")
 
-    def solve_and_keep(values: dict[str, Any]) -> Any:
+    def solve_with_tangents(primals: Any, tangents: Any) -> Any:
         check_differentiable(arrays, settings)
-        outputs = solve(values)
-        return outputs, (values, *(outputs[list(OUTPUTS).index(k)] for k in Solution._fields))
-
-    def pull_back(kept: Any, cotangents: Any) -> Any:
-        values, *solution = kept
-        g = cotangents[0]
-        for other in cotangents[1:]:  # only x has a gradient
-            if other.dtype != jax.dtypes.float0:
-                g = g + jnp.where(jnp.any(other != 0), jnp.nan, 0).astype(g.dtype)
-        like = {
-            name: jax.ShapeDtypeStruct(values[name].shape, values[name].dtype) for name in wanted
+        outputs = solve(values := primals[0])
+        found = Solution(*(outputs[list(OUTPUTS).index(k)] for k in Solution._fields))
+        changes = {
+            name: change
+            for name, change in tangents[0].items()
+            if name in DIFFERENTIABLE
+            and not isinstance(change, jax.custom_derivatives.SymbolicZero)
         }
-        found = jax.pure_callback(backward, like, values, g, *solution, vmap_method="broadcast_all")
-        return ({name: found.get(name) for name in values},)
+        like = {name: jax.ShapeDtypeStruct(v.shape, v.dtype) for name, v in changes.items()}
+        inexact = [k for k, v in enumerate(shapes) if jnp.issubdtype(v.dtype, jnp.inexact)]
 
-    solve.defvjp(solve_and_keep, pull_back)
+        @each_mapped
+        def pulled(values: dict[str, Any], found: Solution, g: Any) -> dict[str, Any]:
+            """A failed chain cannot raise here, so it makes the gradient NaN."""
+            try:
+                terms = gradients(filled(values), settings, found, g.conj(), set(like))
+            except ConvergenceError:
+                terms = {name: np.full(values[name].shape, np.nan) for name in like}
+            return {name: v.conj().astype(like[name].dtype) for name, v in terms.items()}
+
+        # Only x has a derivative. Using that of any other output gives NaN.
+        def push(known: Any, changes: Any) -> list[Any]:
+            dx = jax.pure_callback(pushed, shapes[0], *known, changes, vmap_method="broadcast_all")
+            return [dx, *(jnp.full(shapes[k].shape, jnp.nan, shapes[k].dtype) for k in inexact[1:])]
+
+        def pull(known: Any, cotangents: list[Any]) -> Any:
+            g, *others = cotangents
+            for other in others:
+                g = g + jnp.where(jnp.any(other != 0), jnp.nan, 0).astype(g.dtype)
+            return jax.pure_callback(pulled, like, *known, g, vmap_method="broadcast_all")
+
+        moved = dict(zip(inexact, linear_map(push, pull, (values, found), changes), strict=True))
+        return outputs, [
+            moved[k] if k in moved else np.zeros(v.shape, jax.dtypes.float0)
+            for k, v in enumerate(shapes)
+        ]
+
+    solve.defjvp(solve_with_tangents, symbolic_zeros=True)
     method = "auto" if settings.recipe is None else settings.recipe.public_name
     return staged.as_result(
         solve(traced), method, settings.backend, tuple(wanted_outputs(settings))

@@ -1,10 +1,11 @@
-"""PyTorch: two custom operators, so that compile, vmap, grad and jit.trace see one opaque call."""
+"""PyTorch: custom operators, so that compile, vmap, grad and jit.trace see one opaque call."""
 
 from __future__ import annotations
 
 import dataclasses
 import json
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,14 @@ from torch import Tensor
 from .. import _methods
 from .._arrays import is_tensor, on_device, to_numpy, unwrap, wants_gradient
 from .._fitting.call import run as run_plain
-from .._fitting.gradients import DIFFERENTIABLE, Solution, check_differentiable, gradients
+from .._fitting.gradients import (
+    DIFFERENTIABLE,
+    Library,
+    Solution,
+    check_differentiable,
+    gradients,
+    tangent,
+)
 from .._matrices.patterns import BatchedCSR, as_batched_csr, from_tensor, is_sparse
 from .._matrices.prepared import Prepared
 from .._operand import working_dtype
@@ -128,69 +136,119 @@ def _solve_mapped(info: Any, dims: Any, call: str, *tensors: Tensor | None) -> A
     return outputs, (0,) * len(outputs)
 
 
+_KNOWN = ", ".join(f"Tensor {name}" for name in Solution._fields)
+_FIRST = 1 + len(_SAVED)  # the arguments before the inputs: g, and the solution
+
+
+def _on_host(value: Any) -> Any:
+    if isinstance(value, BatchedCSR):
+        data, indices, indptr = map(_on_host, (value.data, value.indices, value.indptr))
+        return BatchedCSR(data, indices, indptr, value.shape)
+    return to_numpy(unwrap("an input", value.detach())) if isinstance(value, Tensor) else value
+
+
 @torch.library.custom_op(
     "gpukacz::gradients",
     mutates_args=(),
-    schema="(str call, str wanted, Tensor g, Tensor x, Tensor status, Tensor rank, "
-    f"{_SIGNATURE}) -> ({', '.join(['Tensor'] * len(_MARKED))})",
+    schema=f"(str call, str wanted, Tensor g, {_KNOWN}, {_SIGNATURE}) "
+    f"-> ({', '.join(['Tensor'] * len(_MARKED))})",
 )
-def _gradients(
-    call: str, wanted: str, g: Tensor, x: Tensor, status: Tensor, rank: Tensor, *tensors: Any
-) -> Any:
-    def on_host(v: Any) -> Any:
-        return None if v is None else to_numpy(unwrap("an input", v.detach()))
+def _gradients(call: str, wanted: str, *rest: Any) -> Any:
+    g, *solution = (v.detach() for v in rest[:_FIRST])
+    tensors = [None if v is None else v.detach() for v in rest[_FIRST:]]
+    arrays, settings = _decoded(call, tensors)
+    library = Library(torch, _on_host, _keeps_single())
+    with torch.autocast(g.device.type, enabled=False):
+        found = gradients(arrays, settings, Solution(*solution), g, set(wanted.split()), library)
 
-    arrays, settings = _decoded(call, [*map(on_host, tensors)])
-    found = gradients(
-        arrays,
-        settings,
-        Solution(*map(on_host, (x, status, rank))),
-        on_host(g),
-        set(wanted.split()),
-    )
+    def like(value: Any, own: Any) -> Tensor:
+        value = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+        return value.to(own).resolve_conj().contiguous()
+
     return tuple(
-        torch.from_numpy(found[name]).to(tensors[k]) if name in found else g.new_empty(0)
+        like(found[name], tensors[k]) if name in found else g.new_empty(0)
         for name, k in zip(DIFFERENTIABLE, _MARKED, strict=True)
     )
 
 
+def _keeps_single() -> bool:
+    """Whether products of float32 are not rounded to TensorFloat or bfloat16."""
+    try:
+        return bool(torch.get_float32_matmul_precision() == "highest")
+    except RuntimeError:  # it was set for one backend alone
+        return False
+
+
 @_gradients.register_fake
-def _gradient_shapes(call: str, wanted: str, g: Tensor, *rest: Any) -> Any:
-    pairs = zip(DIFFERENTIABLE, (rest[3 + k] for k in _MARKED), strict=True)
+def _gradient_shapes(call: str, wanted: str, *rest: Any) -> Any:
+    pairs = zip(DIFFERENTIABLE, (rest[_FIRST + k] for k in _MARKED), strict=True)
     return tuple(
-        v.new_empty(v.shape) if name in wanted.split() else g.new_empty(0) for name, v in pairs
+        v.new_empty(v.shape) if name in wanted.split() else rest[0].new_empty(0)
+        for name, v in pairs
     )
+
+
+def _one_by_one(size: int, dims: Any, arguments: Any) -> Iterator[list[Any]]:
+    """For a derivative of the penalty, which has no batch axes."""
+    for k in range(size):
+        yield [
+            v if dim is None else v.select(dim, k) for v, dim in zip(arguments, dims, strict=True)
+        ]
+
+
+def _mapped_first(size: int, dims: Any, tensors: Any) -> list[Tensor]:
+    pairs = zip(tensors, dims, strict=False)
+    return [v.expand(size, *v.shape) if dim is None else v.movedim(dim, 0) for v, dim in pairs]
 
 
 @_gradients.register_vmap
 def _gradients_mapped(info: Any, dims: Any, call: str, wanted: str, *rest: Any) -> Any:
-    size, names = info.batch_size, wanted.split()
-    first = [
-        v.expand(size, *v.shape) if dim is None else v.movedim(dim, 0)
-        for v, dim in zip(rest[:4], dims[2:], strict=False)
-    ]
-    shapes = [
-        v if v is None or dim is None else v.select(dim, 0)
-        for v, dim in zip(rest[4:], dims[6:], strict=True)
-    ]
-    if "penalty" in names:  # it has no batch axes, so each cotangent is a call of its own
-        calls = [
-            [v if dim is None else v.select(dim, k) for v, dim in zip(rest, dims[2:], strict=True)]
-            for k in range(size)
-        ]
-        found = [
-            torch.stack(parts)
-            for parts in zip(*(_gradients(call, wanted, *one) for one in calls), strict=True)
-        ]
+    size, names, dims = info.batch_size, wanted.split(), dims[2:]
+    shapes = next(_one_by_one(size, dims, rest))[_FIRST:]
+    if "penalty" in names:
+        each = (_gradients(call, wanted, *one) for one in _one_by_one(size, dims, rest))
+        found = [torch.stack(parts) for parts in zip(*each, strict=True)]
     else:
-        found = _gradients(
-            call, wanted, *first, *_batched(size, dims[6:], rest[4:], first[0].ndim - 2, names)
-        )
+        first = _mapped_first(size, dims, rest[:_FIRST])
+        inputs = _batched(size, dims[_FIRST:], rest[_FIRST:], first[0].ndim - 2, names)
+        found = _gradients(call, wanted, *first, *inputs)
     pairs = zip(DIFFERENTIABLE, _MARKED, found, strict=True)
     outputs = tuple(
         v.reshape(size, *shapes[k].shape) if name in names else v for name, k, v in pairs
     )
     return outputs, tuple(0 if name in names else None for name in DIFFERENTIABLE)
+
+
+@torch.library.custom_op(
+    "gpukacz::tangent",
+    mutates_args=(),
+    schema=f"(str call, str changed, {_KNOWN}, {_SIGNATURE}, "
+    f"{_SIGNATURE.replace('? ', '? change_of_')}) -> Tensor",
+)
+def _tangent(call: str, changed: str, *rest: Any) -> Any:
+    """An input that does not change stands in for its own change."""
+    known, inputs = rest[: len(_SAVED)], [*map(_on_host, rest[len(_SAVED) :])]
+    (arrays, settings), changes = _decoded(call, inputs), _decoded(call, inputs[len(_INPUTS) :])[0]
+    found = tangent(
+        arrays, settings, Solution(*map(_on_host, known)), changes, set(changed.split())
+    )
+    return torch.from_numpy(found).to(known[0])
+
+
+@_tangent.register_fake
+def _tangent_shape(call: str, changed: str, x: Tensor, *rest: Any) -> Any:
+    return x.new_empty(x.shape)
+
+
+@_tangent.register_vmap
+def _tangent_mapped(info: Any, dims: Any, call: str, changed: str, *rest: Any) -> Any:
+    size, dims, count = info.batch_size, dims[2:], len(_SAVED)
+    if "penalty" in changed.split():
+        return torch.stack([_tangent(call, changed, *v) for v in _one_by_one(size, dims, rest)]), 0
+    arguments = _mapped_first(size, dims, rest[:count])
+    for part in slice(count, -len(_INPUTS)), slice(-len(_INPUTS), None):
+        arguments += _batched(size, dims[part], rest[part], arguments[0].ndim - 2, ("c", "d"))
+    return _tangent(call, changed, *arguments), 0
 
 
 class _Solution(torch.autograd.Function):
@@ -215,12 +273,39 @@ class _Solution(torch.autograd.Function):
             if other.is_floating_point() or other.is_complex():
                 g = _refusing(g, other)
         # The compiler cannot nest Functions, and refuses second derivatives by itself.
-        differentiate = _gradients if torch.compiler.is_compiling() else _Gradients.apply
-        found = differentiate(ctx.call, " ".join(wanted), g, *ctx.saved_tensors)
+        arguments = ctx.call, " ".join(wanted), g, *ctx.saved_tensors
+        is_compiling = torch.compiler.is_compiling()
+        found = _gradients(*arguments) if is_compiling else _Once.apply(_gradients, *arguments)
         out: list[Any] = [None] * (2 + len(_INPUTS))
         for name, k, value in zip(DIFFERENTIABLE, _MARKED, found):  # noqa: B905
             out[2 + k] = value if name in wanted else None
         return tuple(out)
+
+
+class _DualSolution(_Solution):
+    """With forward mode, which the compiler does not take."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, outputs: Any) -> None:
+        _Solution.setup_context(ctx, inputs, outputs)
+        ctx.save_for_forward(*[outputs[k] for k in _SAVED], *inputs[2:])
+        ctx.others = [(v.shape, v.dtype) for v in outputs[1:]]
+
+    @staticmethod
+    def jvp(ctx: Any, _call: Any, _known: Any, *changes: Tensor | None) -> Any:
+        saved = ctx.saved_tensors
+        changed = [
+            name for name, k in zip(DIFFERENTIABLE, _MARKED, strict=True) if changes[k] is not None
+        ]
+        pairs = zip(_INPUTS, changes, saved[len(_SAVED) :], strict=True)
+        filled = [change if name in changed else own for name, change, own in pairs]
+        found = _Once.apply(_tangent, ctx.call, " ".join(changed), *saved, *filled)
+        return found, *(
+            torch.full(shape, math.nan, dtype=kind, device=found.device)
+            if kind.is_floating_point or kind.is_complex
+            else None
+            for shape, kind in ctx.others
+        )
 
 
 def _refusing(g: Tensor, other: Tensor) -> Tensor:
@@ -234,12 +319,14 @@ def _refusing(g: Tensor, other: Tensor) -> Tensor:
     return g
 
 
-class _Gradients(torch.autograd.Function):
+class _Once(torch.autograd.Function):
+    """Takes a derivative, which has none itself."""
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(*arguments: Any) -> Any:
-        return _gradients(*arguments)
+    def forward(operator: Any, *arguments: Any) -> Any:
+        return operator(*arguments)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, outputs: Any) -> None:
@@ -249,11 +336,17 @@ class _Gradients(torch.autograd.Function):
     def backward(ctx: Any, *_: Any) -> Any:
         raise RuntimeError("gpukacz has no second derivatives")
 
+    jvp = backward
+
 
 def _is_transformed(*values: Any) -> bool:
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return True
-    return any(is_tensor(v) and torch._C._functorch.is_functorch_wrapped_tensor(v) for v in values)
+    return any(
+        torch._C._functorch.is_functorch_wrapped_tensor(v)
+        or torch.autograd.forward_ad.unpack_dual(v).tangent is not None
+        for v in filter(is_tensor, values)
+    )
 
 
 def _as_tensor(value: Any, device: torch.device) -> Tensor | None:
@@ -319,9 +412,11 @@ def _call(options: dict[str, Any], columns: int) -> str:
 
 
 @torch.compiler.assume_constant_result
-def _wanted(uncertainty: str | None, chooses_damp: str | None) -> tuple[str, ...]:
+def _wanted(uncertainty: str | None, chooses_damp: str | None, loss: str | None) -> tuple[str, ...]:
     return tuple(
-        wanted_outputs(Settings(None, True, uncertainty=uncertainty, chooses_damp=chooses_damp))
+        wanted_outputs(
+            Settings(None, True, uncertainty=uncertainty, chooses_damp=chooses_damp, loss=loss)
+        )
     )
 
 
@@ -338,11 +433,16 @@ def run(arrays: Arrays, options: dict[str, Any]) -> Result:
                 Settings(None, options["least_squares"], chooses_damp=options.get("chooses_damp"))
             )
         tensors, columns = _as_tensors(arrays)
-        outputs = _Solution.apply(_call(options, columns), None, *tensors)
+        if torch.compiler.is_compiling():
+            outputs = _Solution.apply(_call(options, columns), None, *tensors)
+        else:
+            outputs = _DualSolution.apply(_call(options, columns), None, *tensors)
         method = (
             options["method"] if isinstance(options["method"], str) else options["method"]._name
         )
-        wanted = _wanted(options.get("uncertainty"), options.get("chooses_damp"))
+        wanted = _wanted(
+            options.get("uncertainty"), options.get("chooses_damp"), options.get("loss")
+        )
         return staged.as_result(outputs, method, options["backend"], wanted)
 
     settings = Settings.of(arrays, options)

@@ -30,6 +30,7 @@ def plan(given: Form, form: Form, settings: Settings, machine: Machine) -> tuple
     return (*filter(None, [first]), *(with_kernel(stage, form, machine) for stage in stages))
 
 
+@functools.lru_cache(64)
 def prefers_gpu(form: Form, settings: Settings, on_gpu: bool) -> bool:
     """The batch stays where it is, unless moving it clearly pays."""
     if form.chains < FEWEST_GPU_CHAINS and not on_gpu:

@@ -128,3 +128,19 @@ def _check_combination(problem: Problem, settings: Settings) -> None:
         raise ValueError(
             "damp='gcv' does not work with bounds or equality; use damp=gpukacz.Discrepancy(norm)"
         )
+    if settings.loss:
+        clashes = {
+            "a chosen damping": settings.chooses_damp,
+            "complex data": problem.dtype.kind == "c",
+            "method='gk'": settings.recipe and not settings.wants_direct,
+            "rtol": settings.rtol is not None,
+            "atol": settings.atol or problem.atols,
+            "max_sweeps": settings.max_sweeps is not None,
+            "check_every": settings.check_every,
+            "history": settings.history,
+        }
+        if named := [name for name, is_given in clashes.items() if is_given]:
+            raise ValueError(
+                f"loss does not work with {' or '.join(named)}: it repeats a direct fit of real "
+                "data, at one damping, until the weights settle"
+            )

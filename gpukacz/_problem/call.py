@@ -16,7 +16,7 @@ from .._methods import Recipe, least_squares_recipe, recipe_for
 from .._monitor import Progress
 
 BACKENDS = ("cuda", "cpu", "numpy", "cupy")
-UNDETERMINED = ("least-norm", "nan")
+UNDETERMINED, LOSSES = ("least-norm", "nan"), ("huber", "bisquare")
 NAN_POLICIES, UNCERTAINTIES = ("propagate", "omit", "raise"), ("stderr", "covariance")
 
 
@@ -28,6 +28,30 @@ class Discrepancy:
     """
 
     norm: Any
+
+
+@dataclass(frozen=True)
+class Huber:
+    """As `loss`: beyond `t` robust standard deviations, a residual counts by its size alone."""
+
+    t: float = 1.345
+
+
+@dataclass(frozen=True)
+class Bisquare:
+    """As `loss`: Tukey's biweight. A residual beyond `c` robust standard deviations is ignored."""
+
+    c: float = 4.685
+
+
+def split_loss(loss: Any) -> tuple[str, Any]:
+    """Its name and its threshold."""
+    if isinstance(loss, Huber):
+        return "huber", loss.t
+    if isinstance(loss, Bisquare):
+        return "bisquare", loss.c
+    choice("loss, unless it is a Huber or a Bisquare,", loss, LOSSES)
+    return split_loss(Huber() if loss == "huber" else Bisquare())
 
 
 class Input(NamedTuple):
@@ -95,6 +119,8 @@ class Settings(NamedTuple):
     uncertainty: str | None = None
     chooses_damp: str | None = None  # "gcv" or "discrepancy"
     undetermined: str | None = None
+    loss: str | None = None
+    loss_threshold: float = 1.0
 
     @staticmethod
     def of(arrays: Arrays, options: dict[str, Any]) -> Settings:
@@ -135,6 +161,7 @@ def _checked(bounded: bool, damped: bool, method: Any, **given: Any) -> Settings
         raise TypeError(f"callback must be a function of one Progress, got {s.callback!r}")
     return s._replace(
         atol=number("atol", s.atol),
+        loss_threshold=number("the loss's threshold", s.loss_threshold, positive=True),
         rtol=optional("rtol"),
         rcond=optional("rcond", below=1),
         max_sweeps=optional("max_sweeps"),

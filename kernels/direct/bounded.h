@@ -126,7 +126,8 @@ class BoundedSolver : public OnColumns<BoundedSolver> {
       const auto square = norm > 0 ? abs2(gain / norm) + 1e-300 : nothing + infinity();
       return search.may_move(at) & !(gain < 0) ? square : nothing;
     }));
-    if (inward == 0) return inverse_norm * energy;
+    // With no free column, a missed constraint would not show in the first bound.
+    if (inward == 0 && (inverse_norm > 0 || !constraints)) return inverse_norm * energy;
     return is_finite(known.condition) ? known.inverse_norm * (energy + known.condition * inward)
                                       : infinity();
   }

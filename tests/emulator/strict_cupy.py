@@ -11,9 +11,9 @@ from .kernel import RawKernel
 
 FUNCTIONS = """abs arange ascontiguousarray broadcast_to ceil clip concatenate cumsum einsum exp
 exp2 expm1 floor fmax fmin frexp full hypot isfinite ldexp log log2 maximum minimum nan_to_num
-ones searchsorted where zeros eye sort""".split()  # noqa: SIM905
+ones searchsorted where zeros eye sort reciprocal square subtract""".split()  # noqa: SIM905
 METHODS = ["all", "any", "astype", "conj", "copy", "max", "min", "ravel", "reshape", "sum"]
-METHODS += ["argmax", "swapaxes", "view"]
+METHODS += ["argmax", "swapaxes", "take", "view"]
 ATTRIBUTES = ["dtype", "imag", "itemsize", "ndim", "real", "shape", "size", "strides"]
 
 
@@ -35,6 +35,7 @@ def _strict(function):
     def call(*args, **kwargs):
         if {"where", "initial"} & set(kwargs):
             raise TypeError("CuPy takes neither where= nor initial=")
+        kwargs |= {"out": _inward(kwargs["out"])} if "out" in kwargs else {}
         return _outward(function(*(_inward(a, function is np.concatenate) for a in args), **kwargs))
 
     return call

@@ -10,13 +10,23 @@ from ..._arrays import Array
 from ..._matrices import BatchedCSR
 
 
-def summed_to(shape: tuple[int, ...], v: Array) -> Array:
+class Solution(NamedTuple):
+    """What a derivative needs of a Result."""
+
+    x: Array
+    status: Array
+    rank: Array
+    condition: Array
+
+
+def summed_to(shape: tuple[int, ...], v: Array, xp: Any = np) -> Array:
     """Undoes a broadcast from `shape`."""
-    v = v.sum(axis=tuple(range(v.ndim - len(shape))))
-    v = v.reshape((1,) * (len(shape) - v.ndim) + v.shape)
-    return np.broadcast_to(
-        v.sum(axis=tuple(k for k, n in enumerate(shape) if n == 1), keepdims=True), shape
-    )
+    if extra := tuple(range(v.ndim - len(shape))):
+        v = v.sum(axis=extra)
+    v = v.reshape((1,) * (len(shape) - v.ndim) + tuple(v.shape))
+    if spread := tuple(k for k, n in enumerate(shape) if n == 1 and v.shape[k] != 1):
+        v = v.sum(axis=spread, keepdims=True)
+    return v if tuple(v.shape) == shape else xp.broadcast_to(v, shape)
 
 
 def _side_by_side(parts: list[Array], core: int, axis: int) -> Array:

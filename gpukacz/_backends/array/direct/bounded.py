@@ -110,7 +110,9 @@ class BoundedSolver:
         undecided = may_move & ~(gain < 0)
         inward = row_squares(xp.where(undecided, gain / search.norms, 0)) ** 0.5
         of_all = self.inverse_norm * (energy + self.condition * inward)
-        error = xp.where(undecided.any(axis=1), of_all, factor.inverse_norm(self.scales) * energy)
+        # With no free column, a missed constraint would not show in the second bound.
+        needs_all = undecided.any(axis=1) | ((condition == 0) & bool(missed.shape[1]))
+        error = xp.where(needs_all, of_all, factor.inverse_norm(self.scales) * energy)
         return xp.where(self.is_usable(condition), error, np.nan), (may_move & (gain < 0)).any(
             axis=1
         )

@@ -214,14 +214,24 @@ class _Builder:
         given = self.problem.penalty
         penalty = given and given.on_host(self.problem.dtype).astype(self.a.dtype)
         v, values = self.singular_directions(penalty)
-        u, errors = self.images(v, np.where(values > 0, values**2, np.inf))
-        k = v if penalty is None else penalty @ v
-        data, seen = adjoint(u) @ u, adjoint(k) @ k
-        sizes, penalties = data.diagonal().real, seen.diagonal().real
-        # An overlap counts against whichever of the two directions a damping weakens more.
-        rank = np.argsort(np.argsort(np.arctan2(sizes, penalties)))
+        for is_last in False, False, True:
+            u, errors = self.images(v, np.where(values > 0, values**2, np.inf))
+            k = v if penalty is None else penalty @ v
+            data, seen = adjoint(u) @ u, adjoint(k) @ k
+            sizes, penalties = data.diagonal().real, seen.diagonal().real
+            # An overlap counts against whichever of the two directions a damping weakens more.
+            rank = np.argsort(np.argsort(sizes / penalties))
+            overlaps = _overlaps(data, rank)
+            if (
+                is_last
+                or (overlaps <= PLAIN_IMAGES[self.stage.single] ** 2 * sizes)[values > 0].all()
+            ):
+                break
+            # An SVD rounds away the tiny entries of V, which matter beside a huge column.
+            is_stronger = (rank[:, None] > rank) & (values > 0)[:, None]
+            v = v - v @ np.where(is_stronger, data / sizes[:, None], 0)
         leak = 0 * sizes if v.shape[1] == self.n else self.rounding**2 * sizes.max() / sizes
-        found = self.spectrum(v, sizes, errors + _overlaps(data, rank), leak)
+        found = self.spectrum(v, sizes, errors + overlaps, leak)
         conditions = found.length if penalty is None else _squares(penalty) @ abs2(v)
         return (
             v,

@@ -1,0 +1,88 @@
+"""The first stage that each kind of call gets, with its kernel and layout. Nothing is solved."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from gpukacz import _engine, _plan
+from gpukacz._problem.build import make_problem
+from gpukacz._problem.call import Arrays, Settings
+from gpukacz._stage import Machine
+
+MACHINES = Machine("cpu", 32), Machine("cuda", multiprocessors=40)
+
+
+def ones(*shape, dtype="f"):
+    return np.broadcast_to(np.ones((), dtype), shape)
+
+
+def own(chains, m, n, dtype="f"):
+    """A matrix for each chain, which takes little memory."""
+    entries = np.ones(chains + m + n, dtype)
+    return np.lib.stride_tricks.as_strided(entries, (chains, m, n), entries.strides * 3)
+
+
+def rows(chains, m, dtype="f"):
+    return own(chains, m, 1, dtype)[..., 0]
+
+
+SPARSE = sparse.eye_array(5000, 4000, dtype="f", format="csr")
+CALLS = {
+    "tiny fits": (own(9999, 16, 4), rows(9999, 16), {}),
+    "8 columns": (own(9999, 64, 8), rows(9999, 64), {}),
+    "9 columns": (own(9999, 64, 9), rows(9999, 64), {}),
+    "32 columns": (own(999, 64, 32), rows(999, 64), {}),
+    "33 columns": (own(999, 64, 33), rows(999, 64), {}),
+    "100 columns": (own(99, 200, 100), rows(99, 200), {}),
+    "wide": (own(999, 8, 64), rows(999, 8), {}),
+    "one system": (ones(20, 4), ones(20), {}),
+    "shared": (ones(64, 7), rows(9999, 64), {}),
+    "shared, few": (ones(64, 7), rows(99, 64), {}),
+    "shared, weights": (ones(64, 7), rows(9999, 64), dict(weights=rows(9999, 64))),
+    "shared, large": (ones(3000, 1000), rows(9999, 3000), {}),
+    "a path": (ones(300, 100), ones(300), dict(damp=np.arange(1.0, 50))),
+    "bounds": (ones(198, 40), rows(9999, 198), dict(lo=0)),
+    "bounds, large": (ones(3200, 300), ones(3200), dict(lo=0)),
+    "gk": (own(99, 200, 50), rows(99, 200), dict(method="gk", least_squares=False)),
+    "rk, shared": (ones(200, 50), rows(99, 200), dict(method="rk", least_squares=False)),
+    "rk, sparse": (SPARSE, rows(999, 5000), dict(method="rk", least_squares=False)),
+}
+# On the CPU, and on a GPU.
+EXPECTED = {
+    "tiny fits": ("gram lanes", "gram thread4"),
+    "8 columns": ("gram lanes", "gram thread8"),
+    "9 columns": ("gram lanes", "gram chip"),
+    "32 columns": ("gram lanes", "gram chip"),
+    "33 columns": ("gram alone", "gram chip"),
+    "100 columns": ("gram alone", "gram block"),
+    "wide": ("wide_gram lanes", "wide_gram chip"),
+    "one system": ("gram alone", "gram thread4"),
+    "shared": ("products panels", "gram thread7"),
+    "shared, few": ("gram lanes", "gram thread7"),
+    "shared, weights": ("products weighted", "any_gram thread7"),
+    "shared, large": ("products in arrays", "products in arrays"),
+    "a path": ("products panels", "products in arrays"),
+    "bounds": ("bounded alone", "bounded block"),
+    "bounds, large": ("bounded alone", "bounded in arrays"),
+    "gk": ("gk alone", "gk warp2"),
+    "rk, shared": ("rk lanes", "rk warp2"),
+    "rk, sparse": ("rk lanes", "rk group"),
+}
+
+
+def first_stages(a, b, options):
+    given = {name: v for name, v in options.items() if name in Arrays._fields}
+    rest = {name: v for name, v in options.items() if name not in given}
+    arrays = Arrays(a, b, **given)
+    settings = Settings.of(arrays, dict(method="auto", least_squares=True) | rest)
+    problem = make_problem(arrays, settings)
+    forms = problem.form, _engine._as_solved(problem, settings).form
+    stages = (_plan.plan(*forms, settings, machine)[0] for machine in MACHINES)
+    return tuple(
+        f"{s.recipe.name} in arrays" if s.in_arrays else f"{s.kernel} {s.layout}" for s in stages
+    )
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_first_stage(name):
+    assert first_stages(*CALLS[name]) == EXPECTED[name]
