@@ -72,7 +72,7 @@ def converted(array: Array, dtype: np.dtype[Any], order: str = "C") -> Array:
     if array.dtype == dtype:
         return array
     if not on_device(array):
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             return array.astype(dtype, order=order)
     result = array.astype(dtype, order="C")
     if array.dtype.char in "fF" and dtype.char in "dD" and array.size:
