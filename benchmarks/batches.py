@@ -40,22 +40,22 @@ def collinear(A: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return A @ mixing.astype(A.dtype)
 
 
-def _measured(name: str) -> dict[str, np.ndarray]:
+def data_file(name: str) -> Path:
     if "GPUKACZ_DATA" not in os.environ:
         raise FileNotFoundError(f"set GPUKACZ_DATA to the folder that holds {name}")
-    return dict(np.load(Path(os.environ["GPUKACZ_DATA"]) / name))
+    return Path(os.environ["GPUKACZ_DATA"]) / name
 
 
 def jasper() -> tuple[np.ndarray, np.ndarray]:
     """Four materials, and the spectra of 10,000 pixels."""
-    scene = _measured("jasper.npz")
+    scene = np.load(data_file("jasper.npz"))
     return scene["endmembers"], scene["counts"].reshape(-1, 198) / 5000
 
 
 def t2_slice() -> tuple[np.ndarray, np.ndarray]:
     """Forty decay rates, and the echoes of 12,994 voxels."""
     decay = np.exp(-7 * np.arange(1, 57)[:, None] / np.geomspace(7, 2000, 40))
-    return decay, _measured("t2_slice.npz")["signal"]
+    return decay, np.load(data_file("t2_slice.npz"))["signal"]
 
 
 def years() -> tuple[np.ndarray, np.ndarray]:

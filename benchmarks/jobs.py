@@ -10,9 +10,10 @@ import numpy as np
 from bounded_jobs import JOBS as BOUNDED_JOBS
 from prepared_jobs import JOBS as PREPARED_JOBS
 from shared_jobs import JOBS as SHARED_JOBS
+from sparse_jobs import JOBS as SPARSE_JOBS
 from timing import Job, race
 
-JOBS = SHARED_JOBS | PREPARED_JOBS | BOUNDED_JOBS
+JOBS = SHARED_JOBS | PREPARED_JOBS | BOUNDED_JOBS | SPARSE_JOBS
 
 
 def error_of(x: np.ndarray, job: Job) -> float:

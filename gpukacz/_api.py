@@ -169,7 +169,7 @@ def _run(arrays: Arrays, options: dict[str, Any]) -> Result:
     """Hands the call to the adapter for its arrays' library, if they need one."""
     if PLAIN.issuperset(map(type, arrays)):
         return run(arrays, Settings.of(arrays, options))
-    given = arrays.entries
+    given = [value for value in arrays.entries if type(value) not in PLAIN]
     if any(is_tensor(value) for value in given):
         from ._libraries import torch
 

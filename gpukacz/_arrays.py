@@ -232,7 +232,11 @@ def home_of(names: tuple[str, ...], inputs: tuple[Any, ...]) -> Home:
     """The first input that is on a GPU decides; failing that, the first that is not NumPy's."""
     if PLAIN.issuperset(map(type, inputs)):
         return _NUMPY
-    homes = {name: _home(value) for name, value in zip(names, inputs, strict=True)}
+    homes = {
+        name: _home(value)
+        for name, value in zip(names, inputs, strict=True)
+        if type(value) not in PLAIN
+    }
     devices = {name: home.device for name, home in homes.items() if home.device is not None}
     if len(set(devices.values())) > 1:
         where = ", ".join(

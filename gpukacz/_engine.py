@@ -12,13 +12,15 @@ from . import _backends, _plan
 from ._arrays import Array, module_of, to_numpy
 from ._backends import Backend
 from ._backends.native import cpu
-from ._methods import GRAM, PRODUCTS
+from ._matrices import Csr
+from ._matrices.sparsity import Sparsity, analyse
+from ._methods import BANDED, GRAM, LSMR, PRODUCTS
 from ._monitor import Monitor
 from ._outputs import Outputs, check_size
 from ._problem.build import make_problem
 from ._problem.call import Arrays, Settings
 from ._problem.problem import Form, Problem
-from ._problem.transforms import stacked, with_weights_applied
+from ._problem.transforms import stacked, with_weights_applied, without_nan
 from ._result import Status
 from ._stage import HANDED_ON, Machine, Stage, Start
 
@@ -32,7 +34,22 @@ class Solved(NamedTuple):
 
 
 def _as_solved(given: Problem, settings: Settings) -> Problem:
+    if not given.a.has_rows or settings.recipe is LSMR:
+        return given
     return stacked(given, settings.least_squares or settings.wants_direct)
+
+
+def _in_csr(
+    given: Problem, problem: Problem, settings: Settings
+) -> tuple[Problem, Sparsity] | None:
+    """`problem` with a sparse matrix, and what its pattern says."""
+    if (a := given.a.as_sparse()) is None or not a.stored:
+        return None
+    own = problem if a is given.a else _as_solved(given._replace(a=a), settings)
+    csr = own.a
+    assert isinstance(csr, Csr)
+    sparsity, places = csr.kept.get("sparsity", lambda: analyse(csr.pattern))
+    return own._replace(places=places), sparsity
 
 
 def first_stage(given: Problem, settings: Settings) -> Stage:
@@ -40,35 +57,40 @@ def first_stage(given: Problem, settings: Settings) -> Stage:
     return _plan.plan(given.form, _as_solved(given, settings).form, settings, Machine("cpu", 32))[0]
 
 
-def planned(
-    given: Problem, settings: Settings, xp: Any, problem: Problem | None = None
-) -> tuple[Backend, tuple[Stage, ...]]:
-    """`problem` is `given` after its transforms, if the caller has it."""
-    problem = problem or _as_solved(given, settings)
-    form, settings = (
-        problem.form,
-        settings._replace(callback=None) if settings.callback else settings,
-    )
+class Planned(NamedTuple):
+    backend: Backend
+    stages: tuple[Stage, ...]
+    problems: dict[str, Problem]  # by the names that Stage.reads has
+
+
+def planned(given: Problem, settings: Settings, xp: Any) -> Planned:
+    problem = _as_solved(given, settings)
+    form, problems = problem.form, dict(given=given, stacked=problem, sparse=problem)
+    settings = settings._replace(callback=None) if settings.callback else settings
     if settings.backend == "auto":
         backend = _backends.best(_plan.prefers_gpu(form, settings, xp is not np))
     else:
         backend = _backends.choose(settings.backend)
-    return backend, _plan.plan(
-        form if problem is given else given.form, form, settings, backend.machine()
+    sparse = None
+    if _plan.may_use_sparsity(form, settings) and (found := _in_csr(given, problem, settings)):
+        problems["sparse"], sparse = found[0], (found[0].form, found[1])
+    given_form = form if problem is given else given.form
+    return Planned(
+        backend, _plan.plan(given_form, form, settings, backend.machine(), sparse), problems
     )
 
 
 def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
     """The outputs are arrays of the module `xp`."""
-    problem = _as_solved(given, settings)
-    backend, stages = planned(given, settings, xp, problem)
+    backend, stages, problems = planned(given, settings, xp)
+    problem = problems["stacked"]
     form = problem.form
     check_size(stages[0])
     out = Outputs.empty(stages[0]._replace(form=form), problem.chains, xp)
     if problem.chains:
         run = _Run(backend, out, monitor)
-        run.all(given, problem, stages)
-        if monitor.stop:
+        run.all(problems, stages)
+        if monitor.stop and stages[0].recipe is not LSMR:
             run.stop(
                 problem,
                 _plan.with_kernel(_plan.plain_sweeps(form, settings), form, backend.machine()),
@@ -116,9 +138,10 @@ def _measure_given_rows(given: Problem, stage: Stage, out: Outputs, chosen: Arra
 
     xp, arrays = module_of(out.arrays["x"]), out.arrays
     at = slice(None) if chosen is None else xp.asarray(chosen)
-    r, b = residual_norms(xp, given.select(chosen), stage, arrays["x"][at])
     known = arrays["status"][at] != int(Status.NONFINITE_INPUT)
-    arrays["residual"][at] = xp.where(known, r / (b + (b == 0)), np.nan)
+    with np.errstate(all="ignore"):
+        r, b = residual_norms(xp, given.select(chosen), stage, arrays["x"][at])
+        arrays["residual"][at] = xp.where(known, r / (b + (b == 0)), np.nan)
     if stage.history:
         out.end_curves(None)
 
@@ -126,20 +149,18 @@ def _measure_given_rows(given: Problem, stage: Stage, out: Outputs, chosen: Arra
 class _Run:
     def __init__(self, backend: Backend, out: Outputs, monitor: Monitor) -> None:
         self.backend, self.out, self.monitor = backend, out, monitor
-        self.stacked_chains: Array | None = None  # those that went beyond the products, if not all
+        self.stacked_chains: Array | None = ()  # whose residual covers a penalty; None is all
 
     def chains_with(self, *wanted: int) -> Array:
         status = to_numpy(self.out.arrays["status"])
         return np.flatnonzero(functools.reduce(operator.or_, (status == one for one in wanted)))
 
-    def all(self, given: Problem, problem: Problem, stages: tuple[Stage, ...]) -> None:
+    def all(self, problems: dict[str, Problem], stages: tuple[Stage, ...]) -> None:
         for index, stage in enumerate(stages):
+            problem = problems[stage.reads]
             chosen, own = None, problem
             if stage.recipe is PRODUCTS:
-                self.by_products(given, stage)
-                self.stacked_chains = (
-                    self.chains_with(HANDED_ON) if self.monitor.saw_failure else ()
-                )
+                self.by_products(problem, stage)
                 continue
             if index:
                 if not self.monitor.saw_failure and Status.CONVERGED not in stage.takes:
@@ -150,6 +171,8 @@ class _Run:
                 own = problem._replace(x0=problem.per_chain(self.out.arrays["x"], problem.dtype))
             if count := problem.chains if chosen is None else len(chosen):
                 self.monitor.open_stage(count, index + 1 == len(stages))
+                if stage.reads == "stacked" and isinstance(self.stacked_chains, tuple):
+                    self.stacked_chains = None if stage.starts else chosen
                 self.one(own, stage, chosen)
 
     def by_products(self, given: Problem, stage: Stage) -> None:
@@ -183,6 +206,7 @@ class _Run:
         """Sweeps that are told to stop give the starting point with its true residual."""
         if len(chosen := self.chains_with(HANDED_ON)):
             self.monitor.open_stage(len(chosen), True)
+            self.stacked_chains = None
             self.one(problem._replace(c=None, d=None), sweeps, chosen)
             status = self.out.arrays["status"]
             status[module_of(status).asarray(chosen)] = int(Status.STOPPED)
@@ -194,9 +218,11 @@ class _Run:
             problem = (problem.in_double() if stage.in_double else problem).select(chosen)
             stage = stage._replace(history=False)
             part = Outputs.empty(stage, problem.chains, module_of(out.arrays["x"]))
-        if problem.weights and not stage.recipe.is_direct:
+        if stage.recipe is LSMR:
+            problem = without_nan(problem)
+        elif problem.weights and not stage.recipe.is_direct:
             problem = with_weights_applied(problem, problem.weights)
-        if stage.recipe.is_direct and stage.recipe is not GRAM:
+        if stage.recipe.is_direct and stage.recipe not in (GRAM, BANDED):
             self.monitor.may_lose_rank |= (
                 not problem.decomposition
                 or problem.omits_nan

@@ -61,12 +61,15 @@ class Recipe:
 COLUMN_SWEEPS = Recipe(
     "lstsq", traits=Traits(projects=True, searches=True, patience=2), sweeps_columns=True
 )
+LSMR = Recipe("lsmr")
 # The direct route as a whole, and its stages.
-DIRECT, PRODUCTS, GRAM, BOUNDED, DEPENDENT, HOUSEHOLDER, EXTENDED, LAPACK = (
+DIRECT, PRODUCTS, BANDED, LIBRARY, GRAM, BOUNDED, DEPENDENT, HOUSEHOLDER, EXTENDED, LAPACK = (
     Recipe(name, is_direct=True)
     for name in (
         "direct",
         "products",
+        "banded",
+        "library",
         "gram",
         "bounded",
         "dependent",
@@ -292,8 +295,8 @@ BY_NAME: dict[str, Method] = {
 }
 
 
-SOLVE_METHODS = ("auto", "direct", *BY_NAME)
-LSTSQ_METHODS = {"auto": None, "direct": DIRECT, "gk": COLUMN_SWEEPS}
+SOLVE_METHODS = ("auto", "direct", *BY_NAME, "lsmr")
+LSTSQ_METHODS = {"auto": None, "direct": DIRECT, "gk": COLUMN_SWEEPS, "lsmr": LSMR}
 
 
 def least_squares_recipe(method: str) -> Recipe | None:
@@ -310,13 +313,12 @@ def recipe_for(method: str | Method, bounded: bool, damped: bool) -> Recipe | No
             raise ValueError("damp in solve means damped row sweeps; to factor, use gpukacz.lstsq")
         if method == "direct":
             return DIRECT
-        method = BY_NAME[method]
     elif not isinstance(method, Method):
         raise TypeError(
             f"method must be a name ({', '.join(map(repr, BY_NAME))}) or an options object such "
             f"as gpukacz.RK(order='shuffle'); got {method!r}"
         )
-    recipe = recipe_of(method)
+    recipe = LSMR if method == "lsmr" else recipe_of(BY_NAME.get(method, method))  # type: ignore[arg-type]
     for name, given in {"bounds": bounded, "damp": damped}.items():
         if given and not getattr(recipe.traits, f"takes_{name}"):
             able = [k for k, v in BY_NAME.items() if getattr(recipe_of(v).traits, f"takes_{name}")]

@@ -159,16 +159,19 @@ class Outputs:
             )
         arrays["curve_length"][chains] = point + 1
 
-    def put(self, start: int, part: Outputs) -> None:
-        """Copy in a chunk that was solved elsewhere, on the host or on a device."""
-        stop = start + len(part.arrays["x"])
+    def put(self, start: int | Array, part: Outputs) -> None:
+        """Copy in a chunk that was solved elsewhere, from that chain on or at those places."""
+        if isinstance(start, int):
+            at = slice(start, start + len(part.arrays["x"]))
+        else:
+            at = module_of(self.arrays["x"]).asarray(start)
         for name, values in part.arrays.items():
             own = self.arrays[name]
             if name == "curve":
                 values = values[: int(part.arrays["curve_length"].max())]
-                own[: len(values), start:stop] = _moved(values, own)
+                own[: len(values), at] = _moved(values, own)
             else:
-                own[start:stop] = _moved(converted(values, own.dtype), own)
+                own[at] = _moved(converted(values, own.dtype), own)
 
     def result(self, shape: tuple[int, ...], method: str, backend: str, home: Home) -> Result:
         def reshaped(array: Array) -> Any:

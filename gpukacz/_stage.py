@@ -67,6 +67,11 @@ class Stage(NamedTuple):
     is_start: bool = False  # this is the fit of a Start, which need only give x
     sample_step: int = 0  # if set, that fit takes the sample itself, and checks x on all rows
 
+    reads: str = "stacked"  # the problem with its penalty as rows; or "sparse" too; or as "given"
+    data_rows: int = 0  # this and the next two are for those that read the sparse one
+    band: int = 0
+    longest_column: int = 0
+
     kernel: str = ""  # this and the next are set for compiled code; _plan/kernels.py lists them
     layout: str = ""
     slots: int = 1  # chains that a worker runs side by side

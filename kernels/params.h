@@ -84,6 +84,9 @@ struct Params : Layout {
   Decomposition decomposition;  // this and the next two lines are for products
   Series b_form, weights_form;
   i64 omits_nan, takes_weights;
+  const int* places;  // of the columns in a band; the next line is for that too
+  i64 band, longest_column, stored;
+  i64 data_rows;  // the rows after these are a penalty's
   i64 chains, m, n;
   i64 one_matrix, many_damps;  // in the whole batch; a stride may be 0 for one chunk alone
   i64 equalities;              // the rows of c

@@ -220,6 +220,31 @@ constexpr double kLapackPerturbation = 4;
 // It is refined instead unless the sizes of its rows differ by more than this.
 constexpr double kLargestStiffness = 1e4;
 
+// --- Direct route: a factor from SciPy
+
+// So many steps of the power method estimate the norm of an inverse, to within this factor.
+constexpr int kPowerSteps = 3;
+constexpr double kPowerMargin = 2;
+// A singular Gram matrix is shifted by this share of its largest diagonal entry. The rounding of a
+// step into the null space grows as one over its square.
+constexpr double kNullShift = 1e-10;
+// Within so many steps, A must take what is left of a random x to this many roundings.
+constexpr int kNullRounds = 10;
+constexpr double kNullRoundings = 16;
+// A column that is this much smaller than another could hide in the null space.
+constexpr double kNullSpread = 1e4;
+
+// --- LSMR
+
+// Columns whose norms differ by less than this factor are not scaled.
+constexpr double kEvenColumns = 3;
+// The null part of a vector is what a solve to this tolerance leaves, unless it is below this
+// share.
+constexpr double kNullTolerance = 1e-12;
+constexpr double kNullShare = 1e-9;
+// After so many such directions, the least norm is sought with unscaled columns instead.
+constexpr int kNullDirections = 4;
+
 // --- Choosing the damping
 
 // Scores are scanned this far apart in the damping's logarithm, from so far below the least

@@ -120,7 +120,7 @@ def test_a_chain_that_does_not_settle_says_so(host, monkeypatch):
     "options, cause",
     [
         (dict(damp="gcv"), "chosen damping"),
-        (dict(method="gk"), "gk"),
+        (dict(method="gk"), "iterative"),
         (dict(history=True, max_sweeps=3), "max_sweeps or history"),
         (dict(rtol=1e-3), "rtol"),
         (dict(x0=[1j] * 4), "complex"),

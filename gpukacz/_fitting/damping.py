@@ -33,7 +33,7 @@ _MOST_TRIALS, _LONGEST_STRIDE = 80, 5.0
 
 def solve(problem: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
     choice = _Choice(problem, settings, xp, monitor)
-    can_factor = _plan.can_factor(problem.form) or not problem.a.is_sparse
+    can_factor = _plan.can_factor(problem.form) or (problem.a.has_rows and not problem.a.is_sparse)
     if problem.noise is None and not can_factor:
         raise ValueError(
             "damp='gcv' needs a factorisation, and A is too large; "
@@ -97,7 +97,7 @@ class _Choice:
         )
 
     def by_spectrum(self) -> None:
-        backend, (first, *_) = _engine.planned(self.problem, self.settings, self.xp)
+        backend, (first, *_), _ = _engine.planned(self.problem, self.settings, self.xp)
         in_place = (backend.name in ("cuda", "cupy")) == (self.xp is not np)
         fits_too = (
             first.recipe is PRODUCTS

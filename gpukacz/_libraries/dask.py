@@ -17,7 +17,7 @@ from .. import _engine
 from .._arrays import is_lazy, unwrap_masked
 from .._errors import warn_caller
 from .._fitting import call
-from .._matrices.patterns import BatchedCSR, is_sparse
+from .._matrices import BatchedCSR, is_operator, is_sparse
 from .._matrices.prepared import Prepared
 from .._outputs import wanted_outputs
 from .._problem.call import INPUTS, Arrays, Settings
@@ -107,7 +107,8 @@ def _split(arrays: Arrays) -> tuple[dict[str, tuple[Any, str]], Arrays]:
         core, rest = INPUTS[name].axes, None
         if isinstance(value, BatchedCSR):
             core, rest, value = "k", dataclasses.replace(value, data=None), value.data
-        if value is None or is_sparse(value) or isinstance(value, Prepared) or name == "penalty":
+        is_whole = is_sparse(value) or is_operator(value) or isinstance(value, Prepared)
+        if value is None or is_whole or name == "penalty":
             continue
         if not is_lazy(value):
             value, mask = unwrap_masked(name, value)

@@ -8,10 +8,20 @@ import numpy as np
 
 from .._arrays import Array, to_numpy, unwrap, unwrap_masked
 from .._operand import Operand
+from .operator import Operator, is_operator
 from .patterns import MAX_SIDE, BatchedCSR, Pattern, canonical, is_sparse
 from .stored import Csr, Dense, Matrix
 
-__all__ = ["BatchedCSR", "Csr", "Dense", "Matrix", "as_matrix", "as_penalty", "is_sparse"]
+__all__ = [
+    "BatchedCSR",
+    "Csr",
+    "Dense",
+    "Matrix",
+    "as_matrix",
+    "as_penalty",
+    "is_operator",
+    "is_sparse",
+]
 
 
 def as_matrix(a: Any) -> tuple[Matrix, Array | None]:
@@ -19,6 +29,8 @@ def as_matrix(a: Any) -> tuple[Matrix, Array | None]:
     if type(a) is not np.ndarray and is_sparse(a):
         pattern, values = canonical(a)
         return Csr(Operand(values, 1, values.dtype), pattern), None
+    if type(a) is not np.ndarray and is_operator(a):
+        return Operator(a), None
     if isinstance(a, (list, tuple)) and a and is_sparse(a[0]):
         raise TypeError("A is a list of sparse matrices; pass BatchedCSR.from_matrices(A)")
     values, mask = unwrap_masked("A", a)

@@ -40,6 +40,8 @@ def bytes_in(value: Any, seen: set[int]) -> int:
     seen.add(id(value))
     if is_array(value):
         return value.size * value.itemsize
+    if hasattr(value, "nbytes"):
+        return value.nbytes
     if isinstance(value, bytes):
         return len(value)
     parts = value.contents() if hasattr(value, "contents") else value

@@ -14,6 +14,8 @@ from .._operand import Derived, Operand
 from .kept import Kept
 from .patterns import BatchedCSR, Pattern
 
+SPARSE_SHARE = 0.1  # of the entries, in a dense matrix that counts as sparse
+
 
 class Matrix(abc.ABC):
     """One m × n matrix, or a batch of them, and the owner of all work that depends on it alone.
@@ -23,6 +25,7 @@ class Matrix(abc.ABC):
 
     __slots__ = ("kept", "m", "n", "stored", "values")
     is_sparse: ClassVar[bool]
+    has_rows: ClassVar[bool] = True
 
     def __init__(self, values: Operand, m: int, n: int, stored: int, kept: Kept | None) -> None:
         self.values, self.m, self.n, self.kept = values, m, n, kept or Kept()
@@ -90,6 +93,10 @@ class Matrix(abc.ABC):
     @abc.abstractmethod
     def argument(self) -> Any:
         """As a caller would pass it."""
+
+    def as_sparse(self) -> Matrix | None:
+        """In CSR, if it is stored so, or is one matrix on the host that is mostly zeros."""
+        return self if self.is_sparse else None
 
     def on_host(self, dtype: np.dtype[Any]) -> Array:
         """A shared matrix, as one dense array."""
@@ -160,6 +167,21 @@ class Dense(Matrix):
         dtype = self.values.dtype
         return Dense(Operand(other.on_host(dtype), 2, dtype)) if other.is_sparse else other
 
+    def as_sparse(self) -> Matrix | None:
+        values = self.values
+        if not (values.is_shared and isinstance(values.flat, np.ndarray)):
+            return None
+
+        def convert() -> Matrix | None:
+            a = values.flat[0]
+            for part in a[:: max(1, self.m // 16)], a:
+                if np.count_nonzero(part) > SPARSE_SHARE * part.size:
+                    return None
+            return _compressed(a)
+
+        found = self.kept.get("as sparse", convert)
+        return found and found.of_type(values.dtype)
+
     def stacked(self, parts: Sequence[Any], values: Operand) -> Matrix:
         return Dense(values)
 
@@ -197,12 +219,18 @@ class Csr(Matrix):
         return block
 
     def row_sums(self, values: Array) -> Array:
-        return _by_rows(np.add, values, self.pattern)
+        starts, dtype = self.pattern.starts, np.promote_types(values.dtype, float)
+        found, filled = np.zeros((len(values), self.m), dtype), np.flatnonzero(np.diff(starts))
+        found[:, filled] = np.add.reduceat(to_numpy(values), starts[filled], axis=1, dtype=dtype)
+        return module_of(values).asarray(found)
 
     def column_peaks(self, values: Array) -> Array:
-        return _by_rows(
-            np.fmax, module_of(values).abs(self.flipped(values)), self.pattern.transposed[0]
+        peaks = np.zeros((len(values), self.n))
+        places = np.arange(len(values))[:, None] * self.n + self.pattern.columns
+        np.maximum.at(
+            peaks.reshape(-1), places.ravel(), np.fmax(np.abs(to_numpy(values)), 0).ravel()
         )
+        return module_of(values).asarray(peaks)
 
     def times(self, values: Array, x: Array) -> Array:
         columns, size = (
@@ -221,13 +249,7 @@ class Csr(Matrix):
         return of_rows[:, module_of(of_rows).asarray(self.pattern.rows)]
 
     def alike(self, other: Matrix) -> Matrix:
-        from scipy.sparse import csr_array
-
-        dtype = self.values.dtype
-        if other.is_sparse:
-            return other
-        csr = csr_array(other.on_host(dtype))
-        return Csr(Operand(csr.data, 1, dtype), Pattern.of(csr))
+        return other if other.is_sparse else _compressed(other.on_host(self.values.dtype))
 
     def stacked(self, parts: Sequence[Any], values: Operand) -> Matrix:
         starts = np.cumsum(np.concatenate([[0], *(np.diff(p.pattern.starts) for p in parts)]))
@@ -243,13 +265,10 @@ class Csr(Matrix):
         return [*super().contents(), flipped.starts, flipped.columns, places]
 
 
-def _by_rows(combine: np.ufunc, values: Array, pattern: Pattern) -> Array:
-    dtype, filled = np.promote_types(values.dtype, float), np.flatnonzero(np.diff(pattern.starts))
-    found = np.zeros((len(values), pattern.m), dtype)
-    found[:, filled] = combine.reduceat(
-        to_numpy(values), pattern.starts[filled], axis=1, dtype=dtype
-    )
-    return module_of(values).asarray(found)
+def _compressed(a: Array) -> Matrix:
+    (m, n), (rows, columns) = a.shape, np.divmod(np.flatnonzero(a != 0), max(a.shape[1], 1))
+    pattern = Pattern(np.searchsorted(rows, np.arange(m + 1)), columns.astype(np.int32), m, n)
+    return Csr(Operand(a[rows, columns], 1, a.dtype), pattern)
 
 
 def _flipped(matrix: Matrix, core: tuple[int, ...]) -> Operand:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 
 from .._checks import default_threads
+from .._matrices.sparsity import Sparsity
 from .._outputs import bytes_per_chain
 from .._problem.call import Settings
 from .._problem.problem import Form
@@ -13,8 +14,17 @@ from .costs import costs_of
 from .kernels import with_kernel
 from .products import can_decompose, product_stage
 from .route import can_factor, plain_sweeps, stages_for
+from .sparse import may_use_sparsity, with_sparse_stages
 
-__all__ = ["can_decompose", "can_factor", "plain_sweeps", "plan", "prefers_gpu", "with_kernel"]
+__all__ = [
+    "can_decompose",
+    "can_factor",
+    "may_use_sparsity",
+    "plain_sweeps",
+    "plan",
+    "prefers_gpu",
+    "with_kernel",
+]
 
 # Rough rates, which only have to say on which side of the bus a batch is solved sooner.
 CPU_COST_PER_SECOND, BUS_BYTES_PER_SECOND, LAUNCH_SECONDS = 2e10, 12e9, 5e-4
@@ -23,18 +33,36 @@ FEWEST_GPU_CHAINS = 64
 
 
 @functools.lru_cache(64)
-def plan(given: Form, form: Form, settings: Settings, machine: Machine) -> tuple[Stage, ...]:
-    """`form` is `given` after its transforms. `settings` must have no callback, to be kept."""
+def plan(
+    given: Form,
+    form: Form,
+    settings: Settings,
+    machine: Machine,
+    sparse: tuple[Form, Sparsity] | None = None,
+) -> tuple[Stage, ...]:
+    """`form` is `given` after its transforms, and `sparse` is that in CSR, if it may be of use.
+
+    `settings` must have no callback, to be kept.
+    """
+    forms = {"given": given, "stacked": form, "sparse": sparse[0] if sparse else form}
     stages = stages_for(form, settings, machine.backend)
-    first = product_stage(given, stages[0], machine) if stages[0].recipe.is_direct else None
-    return (*filter(None, [first]), *(with_kernel(stage, form, machine) for stage in stages))
+    if sparse or may_use_sparsity(form, settings):
+        stages = with_sparse_stages(
+            stages, forms["sparse"], sparse and sparse[1], settings, machine
+        )
+    first = stages[0]
+    products = (
+        product_stage(given, first, machine) if first.recipe.is_direct and not first.band else None
+    )
+    stages = [with_kernel(v._replace(data_rows=given.m), forms[v.reads], machine) for v in stages]
+    return (products._replace(reads="given"), *stages) if products else tuple(stages)
 
 
 @functools.lru_cache(64)
 def prefers_gpu(form: Form, settings: Settings, on_gpu: bool) -> bool:
     """The batch stays where it is, unless moving it clearly pays."""
-    if form.chains < FEWEST_GPU_CHAINS and not on_gpu:
-        return False
+    if form.is_operator or (form.chains < FEWEST_GPU_CHAINS and not on_gpu):
+        return on_gpu
     costs, first = costs_of(form), stages_for(form, settings, "cpu")[0]
     sweeps = first.max_sweeps if first.fixed_length else costs.sweeps
     work = form.chains * (costs.direct if first.recipe.is_direct else sweeps * costs.sweep)

@@ -6,6 +6,7 @@ cpu    lanes     a chain in each SIMD lane
        panels    products for several packs of chains, each chain in a lane
        weighted  the same, and a chain with gaps or weights has its own small Gram matrix
 cuda   thread4   a system of 4 columns in each thread, and so on
+       systems   a banded system in each thread, in global memory
        chip      a system in each block, in shared memory
        block     a dense system in each block, in global memory
        csr       the same for sweeps on a sparse one
@@ -17,7 +18,7 @@ from __future__ import annotations
 
 from .._checks import memory_limit
 from .._headers import constant
-from .._methods import ORDERS, Recipe
+from .._methods import BANDED, LSMR, ORDERS, Recipe
 from .._problem.problem import Form
 from .._stage import Machine, Search, Stage, Start, padded
 
@@ -46,7 +47,7 @@ def with_kernel(stage: Stage, form: Form, machine: Machine) -> Stage:
     )
     stage = stage._replace(starts=tuple(starts))
     form = form.in_double() if stage.in_double else form
-    if not stage.recipe.is_direct:
+    if not stage.recipe.is_direct and stage.recipe is not LSMR:
         if form.weights:  # they are multiplied into A
             form = form._replace(
                 matrices=max(form.matrices, form.weights), weights=0, is_prepared=False
@@ -101,6 +102,8 @@ def _slot_bytes(stage: Stage, form: Form) -> int:
 def _on_cpu(stage: Stage, form: Form, machine: Machine) -> Stage:
     recipe, size = stage.recipe, form.dtype.itemsize
     lanes = machine.pack_bytes // (size // (1 + form.is_complex))
+    if recipe is BANDED:
+        return stage._replace(layout="lanes" if stage.slots > 1 else "alone")
     if recipe.is_direct:
         in_lanes = recipe.name == "gram" and min(form.m, form.n) <= LANE_COLUMNS and form.chains > 1
     else:
@@ -149,7 +152,7 @@ def _on_gpu(stage: Stage, form: Form, machine: Machine) -> Stage:
         tables = 2 * min(form.m, form.n) ** 2 * size
         return stage._replace(kernel=kernel, layout="chip" if tables < PLAIN_SHARED else "block")
     if recipe.is_direct:
-        return stage._replace(layout="block")
+        return stage._replace(layout="systems" if recipe is BANDED else "block")
     is_plain, held = not (form.damps or form.bounds), max(1, -(-form.n // WARP))
     if not form.is_sparse:
         in_warp = is_plain and held <= most_held(recipe, dtype)

@@ -15,6 +15,7 @@ from .._methods import (
     GRAM,
     HOUSEHOLDER,
     LAPACK,
+    LSMR,
     recipe_of,
 )
 from .._problem.call import Settings
@@ -198,7 +199,8 @@ def _checks_with_start(form: Form, costs: Costs, backend: str) -> bool:
 
 def can_factor(form: Form) -> bool:
     costs = costs_of(form)
-    return costs.householder < AFFORDABLE and costs.table_bytes < TRIANGLE_BYTES
+    is_small = costs.householder < AFFORDABLE and costs.table_bytes < TRIANGLE_BYTES
+    return is_small and not form.is_operator
 
 
 def stages_for(form: Form, settings: Settings, backend: str) -> list[Stage]:
@@ -223,6 +225,8 @@ def stages_for(form: Form, settings: Settings, backend: str) -> list[Stage]:
 
 def _stages(form: Form, settings: Settings, backend: str) -> list[Stage]:
     sweeps, is_fit = plain_sweeps(form, settings), settings.least_squares
+    if form.is_operator or settings.recipe is LSMR:
+        return [sweeps._replace(recipe=LSMR, in_arrays=True, reads="given")]
     if settings.recipe is not None and not settings.wants_direct:
         return [sweeps._replace(recipe=settings.recipe)]
     only_sweeps = sweeps.fixed_length or (form.damps and not is_fit)
@@ -260,7 +264,8 @@ def _stages(form: Form, settings: Settings, backend: str) -> list[Stage]:
     if not finishes:
         return [sweeps]
 
-    takes = [Status.STALLED, Status.DIVERGED, *[Status.CONVERGED] * is_fit]
+    # A converged fit is still factored, to certify x, unless that would cost many times as much.
+    takes = [Status.STALLED, Status.DIVERGED, *[Status.CONVERGED] * (is_fit and cheap)]
     if not watched:
         takes.append(Status.MAX_SWEEPS)
         budget = min(sweeps.max_sweeps, costs.direct / max(costs.sweep, 1))

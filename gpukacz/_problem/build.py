@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array, unwrap, unwrap_masked
 from .._matrices import as_matrix, as_penalty, is_sparse
 from .._matrices.prepared import Prepared
+from .._methods import LSMR
 from .._operand import Operand, working_dtype
 from . import checked
 from .call import INPUTS, Arrays, Settings
@@ -132,7 +133,7 @@ def _check_combination(problem: Problem, settings: Settings) -> None:
         clashes = {
             "a chosen damping": settings.chooses_damp,
             "complex data": problem.dtype.kind == "c",
-            "method='gk'": settings.recipe and not settings.wants_direct,
+            "an iterative method": settings.recipe and not settings.wants_direct,
             "rtol": settings.rtol is not None,
             "atol": settings.atol or problem.atols,
             "max_sweeps": settings.max_sweeps is not None,
@@ -143,4 +144,23 @@ def _check_combination(problem: Problem, settings: Settings) -> None:
             raise ValueError(
                 f"loss does not work with {' or '.join(named)}: it repeats a direct fit of real "
                 "data, at one damping, until the weights settle"
+            )
+    by_lsmr = settings.recipe is LSMR or not problem.a.has_rows
+    if not problem.a.has_rows and settings.recipe not in (None, LSMR):
+        name = settings.recipe and settings.recipe.public_name
+        raise ValueError(f"method={name!r} needs the rows of A; an operator takes method='lsmr'")
+    if by_lsmr:
+        clashes = {
+            "bounds": problem.lo,
+            "equality": problem.c,
+            "uncertainty": settings.uncertainty,
+            "undetermined='nan'": settings.undetermined == "nan",
+            "loss": settings.loss,
+            "damp='gcv'": settings.chooses_damp == "gcv" and not problem.a.has_rows,
+            "damp in solve": problem.damp and not settings.least_squares,
+        }
+        if named := [name for name, is_given in clashes.items() if is_given]:
+            whose = "method='lsmr'" if problem.a.has_rows else "an operator"
+            raise ValueError(
+                f"{whose} does not work with {' or '.join(named)}, which needs the rows of A"
             )

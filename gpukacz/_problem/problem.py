@@ -27,6 +27,7 @@ class Form(NamedTuple):
     stored: int
     dtype: np.dtype[Any]
     is_sparse: bool
+    is_operator: bool
     is_prepared: bool
     omits_nan: bool
     is_time_first: bool  # in b, the chains are next to each other, not the equations
@@ -96,6 +97,7 @@ class Problem(NamedTuple):
     is_prepared: bool = False  # what is kept of A will serve later calls
     omits_nan: bool = False  # a NaN in b is a gap that `weights` does not show
     decomposition: Decomposition | None = None  # for the product stage
+    places: Array | None = None  # of a sparse A's columns, in the band of its Gram matrix
 
     @property
     def m(self) -> int:
@@ -119,8 +121,8 @@ class Problem(NamedTuple):
         """Of the whole batch, so that no chain's route depends on which others came this far."""
         a = self.a
         return Form(
-            math.prod(self.shape), a.m, a.n, a.stored, self.dtype, a.is_sparse, self.is_prepared,
-            self.omits_nan, self.b.is_transposed,
+            math.prod(self.shape), a.m, a.n, a.stored, self.dtype, a.is_sparse, not a.has_rows,
+            self.is_prepared, self.omits_nan, self.b.is_transposed,
             self.c.core[0] if self.c else 0, a.values.count, self.seed.count, _count(self.damp),
             _count(self.weights), _count(self.x0), _count(self.lo), _count(self.atols),
             int(self.penalty is not None), _count(self.c),

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._arrays import Array, converted
 from .._matrices import Matrix
+from .._matrices.kept import Kept
 from .._numbers import exponent_of, power_of_two, wide
 from .._operand import Derived, Operand
 from .problem import Problem
@@ -87,7 +88,9 @@ def _penalty_block(a: Matrix, penalty: Matrix, damp: Operand) -> Block:
     def scaled(xp: Any, _: np.dtype[Any], values: Array, scale: Array) -> Array:
         return values * scale.reshape(-1, *[1] * (values.ndim - 1))
 
-    scale = Derived((), _DOUBLE, balance, a.values, penalty.values)
+    scale: Operand = Derived((), _DOUBLE, balance, a.values, penalty.values)
+    if scale.is_shared:
+        scale = Operand(scale.take((), range(1)).values[0, ...], 0, _DOUBLE)
     values = Derived(penalty.values.core, dtype, scaled, penalty.values, scale)
     weights = Derived((rows,), dtype, squared, damp, scale)
     return Block(penalty.with_values(values), _constant(0, rows, dtype), weights)
@@ -139,6 +142,8 @@ def stacked(problem: Problem, wants_real_rows: bool) -> Problem:
         weights = [v.weights or _constant(1, v.a.m, dtype) for v in blocks]
         changes["weights"] = _joined([_part(w, "real", dtype) for w in weights], dtype)
     whole = a.stacked([v.a for v in blocks], _joined([v.a.values for v in blocks], dtype))
+    if problem.penalty and not splits:  # it does not depend on the damping
+        whole.kept = a.kept.get("with a penalty", Kept, (dtype, problem.penalty.fingerprint()))
     b = _joined([v.b for v in blocks], dtype)
     return problem._replace(dtype=dtype, a=whole, b=b, is_prepared=False, **changes)
 

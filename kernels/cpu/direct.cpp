@@ -13,7 +13,9 @@ namespace {
 #include "direct/orthogonal.h"
 #endif
 #if KZ_DOUBLE && !KZ_COMPLEX
+#include "cpu/banded_lanes.h"
 #include "cpu/products.h"
+#include "direct/banded.h"
 #include "direct/bounded.h"
 #include "direct/dependent.h"
 #endif
@@ -43,6 +45,8 @@ Worker KZ_ENTRY(const char* kernel) {
   if (!std::strcmp(kernel, "extended")) return run_worker<OrthogonalSolver<InExtended>>;
 #endif
 #if KZ_DOUBLE && !KZ_COMPLEX
+  if (!std::strcmp(kernel, "banded")) return run_worker<BandedSolver<BandedLanes<double>>>;
+  if (!std::strcmp(kernel, "banded_in_lanes")) return run_worker<BandedSolver<BandedLanes<Pack>>>;
   if (!std::strcmp(kernel, "bounded")) return run_worker<BoundedSolver>;
   if (!std::strcmp(kernel, "dependent")) return run_worker<DependentSolver>;
   if (!std::strcmp(kernel, "products")) return run_worker<ProductSolver>;

@@ -42,11 +42,11 @@ def _copy_stream(cupy: Any, device: int) -> Any:
     return cupy.cuda.Stream(non_blocking=True)
 
 
-def _address(array: Array) -> int:
+def address(array: Array) -> int:
     return array.data.ptr
 
 
-def _arguments(params: Params) -> tuple[Array]:
+def arguments(params: Params) -> tuple[Array]:
     """CuPy passes a structured array of one element by value."""
     return (np.frombuffer(params.packed(), _PARAMS).copy(),)
 
@@ -81,10 +81,10 @@ def machine() -> Machine:
 def _needs(cupy: Any, kernel: Any, stage: Stage) -> Needs:
     def launch(params: Params) -> list[int]:
         params.point("queue", queue := cupy.zeros(len(QUEUE), np.uint64))
-        kernel((1,), (WARP,), _arguments(params), shared_mem=0)
+        kernel((1,), (WARP,), arguments(params), shared_mem=0)
         return queue.get().tolist()
 
-    return dry_run(stage, _address, launch)
+    return dry_run(stage, address, launch)
 
 
 def _is_copied(operand: Operand) -> bool:
@@ -120,7 +120,7 @@ class _Launcher:
         if not stage.recipe.is_direct:
             layout = sweeps_layout(stage, needs)
             return kernel, cuda_plan.plan_sweeps(stage, layout, variant, device, kernel.num_regs)
-        if needs.bytes + cuda_plan.STATIC_SHARED > PLAIN_SHARED:
+        if variant.form == "chip" and needs.bytes + cuda_plan.STATIC_SHARED > PLAIN_SHARED:
             kernel = _kernel(cupy, variant := variant._replace(form="block"))
         return kernel, cuda_plan.plan_direct(form, variant, needs.bytes, device, kernel.num_regs)
 
@@ -151,7 +151,7 @@ class _Launcher:
             stage(start)
             in_place = stop - start == total and on_device(outputs.arrays["x"])
             part = outputs if in_place else Outputs.empty(self.stage, stop - start, self.cupy)
-            params = Params(settled, _address)
+            params = Params(settled, address)
             params.bind(self._with_extents(staged.pop(start), stop - start), part)
             params.point("workspace", workspace)
             self._run_chunk(params, monitor, functools.partial(stage, stop))
@@ -177,7 +177,7 @@ class _Launcher:
 
         def launch() -> list[int]:
             self.kernel(
-                grid, (self.plan.threads,), _arguments(params), shared_mem=self.plan.shared_bytes
+                grid, (self.plan.threads,), arguments(params), shared_mem=self.plan.shared_bytes
             )
             try:
                 meanwhile()

@@ -56,6 +56,8 @@ def plan_direct(form: Form, variant: Variant, size: int, device: Device, registe
             threads,
             WARP,
         )
+    if variant.form == "systems":
+        return Plan(Layout(size), WARP, 0, _resident(WARP, registers, 0, device), WARP, WARP)
     # A thread for each tile of 4 × 4 in the Gram matrix, or for each column of a table.
     side = -(-min(form.m, form.n) // 4)
     work = side * (side + 1) // 2 if variant.kernel.endswith("gram") else form.n

@@ -22,6 +22,8 @@ _DIRECT_ENTRIES = {
     "extended": "orthogonal",
     "bounded": "orthogonal",
     "dependent": "orthogonal",
+    "banded": "banded",
+    "sparse_product": "sparse_product",
 }
 
 
@@ -70,6 +72,8 @@ def all_variants(every_width: bool = False) -> list[Variant]:
         variants += [Variant(kernel, dtype, form) for form in (*threads[widths], "chip", "block")]
     variants += [Variant("wide_gram", t, form) for t in DTYPES for form in ("chip", "block")]
     variants += [Variant(kernel, "float64", "block") for kernel in ("bounded", "dependent")]
+    variants += [Variant("banded", "float64", "systems")]
+    variants += [Variant("sparse_product", t, "rows") for t in ("float64", "complex128")]
     kernels, dtypes = ("householder", "extended"), ("float64", "complex128")
     return variants + [Variant(*pair, "block") for pair in itertools.product(kernels, dtypes)]
 

@@ -45,6 +45,8 @@ class Stager:
         if stage.recipe.is_direct:
             del self.operands["seed"]
         self.shared: dict[str, Items] = {}
+        if problem.places is not None:
+            self.shared["places"] = Items(move(problem.places, problem.places.dtype))
         if problem.is_prepared and problem.a.values.is_shared and not stage.recipe.is_direct:
             sizes = problem.a.kept.get(
                 ("sizes", place), lambda: [move(v, v.dtype) for v in problem.a.sizes()]

@@ -36,9 +36,9 @@ def solve_by_gram(p: Chunk) -> Outcome:
         s.solve_for_step()
         accurate = (s.certify(turn) | (s.b_is_zero & (length(s.x) + s.fit_norm == 0))) & pending
         objective = xp.hypot(s.r_norm, p.damp * length(s.x))
-        met = meets_tolerance(p, objective, s.optimality(objective), b_norm, p.atol)
+        met = meets_tolerance(p.xp, p.stage, objective, s.optimality(objective), b_norm, p.atol)
         least = objective - 2 * s.fit_norm
-        inconsistent = ~meets_tolerance(p, least, least, b_norm, p.atol)
+        inconsistent = ~meets_tolerance(p.xp, p.stage, least, least, b_norm, p.atol)
         ends = accurate & (met | (inconsistent & (s.is_tall and not stage.least_squares)))
         if stage.uncertainty and isinstance(s, Tall):
             least_squares = xp.where(ends, s.least_squares, least_squares)

@@ -201,7 +201,7 @@ class OrthogonalSolver:
         residual, objective, optimality, feasible, _ = self.measure(out)
         b_norm = length(self.a.fitted_weights**0.5 * self.b)
         atol, least = p.atol * self.scale, found.residual - found.residual_error
-        met = meets_tolerance(p, objective, optimality, b_norm, atol)
+        met = meets_tolerance(p.xp, p.stage, objective, optimality, b_norm, atol)
         converged = met & (accurate & representable) if stage.least_squares else met
         status = xp.where(converged, int(Status.CONVERGED), int(Status.STALLED))
         status[~feasible] = int(Status.INFEASIBLE)
@@ -210,7 +210,10 @@ class OrthogonalSolver:
             out = xp.where(diverged, self.within_bounds(xp.zeros(out.shape, out.dtype)), out)
             status[diverged], residual = int(Status.DIVERGED), self.measure(out)[0]
         if precision == "householder" or stage.has_fallback:
-            hopeful = meets_tolerance(p, least, least, self.b_norm, atol) | stage.least_squares
+            hopeful = (
+                meets_tolerance(p.xp, p.stage, least, least, self.b_norm, atol)
+                | stage.least_squares
+            )
             status[~accurate | ~feasible | (~met & hopeful & (not stage.single))] = HANDED_ON
 
         factor, finite = found.factor, self.finite

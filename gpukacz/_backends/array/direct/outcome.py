@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,18 +10,17 @@ from ...._arrays import Array, converted
 from ...._headers import constant
 from ...._numbers import HUGE
 from ...._outputs import Outputs
-from ...._stage import HANDED_ON
+from ...._stage import HANDED_ON, Stage
 from .inputs import Chunk
 
 NORM_MARGIN = constant("kNormMargin")
 
 
 def meets_tolerance(
-    p: Chunk, objective: Array, optimality: Array, b_norm: Array, atol: Array
+    xp: Any, stage: Stage, objective: Array, optimality: Array, b_norm: Array, atol: Array
 ) -> Array:
     """`atol` is in the units of the three norms."""
-    stage = p.stage
-    fits = objective * NORM_MARGIN <= p.xp.maximum(stage.rtol * b_norm, atol)
+    fits = objective * NORM_MARGIN <= xp.maximum(stage.rtol * b_norm, atol)
     if not stage.least_squares:
         return fits
     if stage.default_rtol:

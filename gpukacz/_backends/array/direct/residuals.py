@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from ...._arrays import Array
-from ...._numbers import abs2, normaliser, peak, precise_product, wide
+from ...._numbers import abs2, norm, normaliser, peak, precise_product, wide
 from ...._problem.problem import Problem
+from ...._problem.transforms import without_nan
 from ...._stage import Stage
+from ..inputs import load_inputs
 from .inputs import Chunk, in_chunks
 
 
@@ -26,5 +28,15 @@ def residual_norms(xp: Any, problem: Problem, stage: Stage, x: Array) -> tuple[A
                 r_squares = r_squares + squares.sum(axis=1, keepdims=True)
         return xp.concatenate([r_squares, b_squares], axis=1) ** 0.5 / scale
 
-    norms = in_chunks(xp, problem, stage, measure)
-    return norms[:, 0], norms[:, 1]
+    if problem.a.has_rows:
+        norms = in_chunks(xp, problem, stage, measure)
+        return norms[:, 0], norms[:, 1]
+    return _of_operator(xp, without_nan(problem), x)
+
+
+def _of_operator(xp: Any, problem: Problem, x: Array) -> tuple[Array, Array]:
+    given, _ = load_inputs(xp, problem._replace(x0=None), 0, problem.chains)
+    r = given.b if x is None else given.b - problem.a.times(given.a, wide(x))
+    w = xp.ones(1) if given.weights is None else given.weights.real
+    r_norm, b_norm = (norm(xp.where(w > 0, w**0.5 * v, 0)) for v in (r, given.b))
+    return r_norm, b_norm

@@ -1,0 +1,77 @@
+"""A matrix that is known only by its products."""
+
+from __future__ import annotations
+
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .._arrays import Array, module_of, to_numpy
+from .._operand import Operand
+from .kept import Kept
+from .stored import Matrix
+
+
+def is_operator(a: Any) -> bool:
+    return hasattr(a, "matvec") and hasattr(a, "shape")
+
+
+class Operator(Matrix):
+    """SciPy's or cupyx's LinearOperator, or anything with `shape`, `matvec` and `rmatvec`."""
+
+    __slots__ = ("given",)
+    is_sparse, has_rows = False, False
+
+    def __init__(self, given: Any, values: Operand | None = None, kept: Kept | None = None) -> None:
+        if len(given.shape) != 2:
+            raise ValueError(f"an operator must have shape (m, n), got {tuple(given.shape)}")
+        if not hasattr(given, "rmatvec"):
+            raise TypeError("A has matvec but no rmatvec; lsmr needs the adjoint too")
+        dtype = np.dtype(getattr(given, "dtype", None) or float)
+        m, n = map(int, given.shape)
+        super().__init__(values or Operand(np.zeros(0, dtype), 1, dtype), m, n, m + n, kept)
+        self.given = given
+
+    def product(self, columns: Array, adjoint: bool = False) -> Array:
+        """In the precision of the problem, and for SciPy's operators on the host."""
+        name, length = ("rmatvec", self.n) if adjoint else ("matvec", self.m)
+        xp, dtype = module_of(columns), columns.dtype
+        is_scipys = any(kind.__module__.startswith("scipy.") for kind in type(self.given).__mro__)
+        own = (to_numpy(columns) if is_scipys else columns).astype(self.values.dtype)
+        try:
+            if own.shape[1] > 1 and hasattr(self.given, many := name.replace("vec", "mat")):
+                parts, shapes = [getattr(self.given, many)(own)], [(length, own.shape[1])]
+            else:
+                parts = [getattr(self.given, name)(own[:, k].copy()) for k in range(own.shape[1])]
+                shapes = [(length,), (length, 1)]
+        except NotImplementedError as error:
+            raise TypeError(f"A's {name} is not defined; lsmr needs A and its adjoint") from error
+        if wrong := [tuple(v.shape) for v in parts if tuple(v.shape) not in shapes]:
+            raise ValueError(f"A's {name} must give shape {shapes[0]}, got {wrong[0]}")
+        if dtype.kind != "c" and parts[0].dtype.kind == "c":
+            raise TypeError(f"A's {name} gave complex numbers; give the operator a complex dtype")
+        return xp.concatenate([xp.asarray(v).reshape(length, -1) for v in parts], axis=1).astype(
+            dtype
+        )
+
+    def with_values(self, values: Operand, kept: Kept | None = None) -> Matrix:
+        return Operator(self.given, values, kept)
+
+    @property
+    def structure(self) -> dict[str, Array]:
+        return {}
+
+    def row_sums(self, values: Array) -> Array:
+        """Of its stored entries, which are none."""
+        return np.zeros((len(values), self.m))
+
+    def times(self, values: Array, x: Array) -> Array:
+        return self.product(x.swapaxes(0, 1)).swapaxes(0, 1)
+
+    def argument(self) -> Any:
+        return self.given
+
+    def _needs_rows(self, *_: Any) -> NoReturn:
+        raise TypeError("this needs the rows of A, which an operator does not give")
+
+    flipped = _adjoint = dense_rows = column_peaks = by_entry = alike = stacked = _needs_rows
