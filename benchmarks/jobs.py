@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+import time
 import tracemalloc
 
 import numpy as np
@@ -32,7 +33,10 @@ def run(name: str, repeats: int) -> bool:
         print(f"{name} is left out: {error}", file=sys.stderr)
         return True
     results = race({"gpukacz": job.ours, **job.peers}, repeats)
-    results |= race(job.slow_peers, 1)
+    for peer, call in job.slow_peers.items():  # too long for warming up to matter
+        start = time.perf_counter()
+        answer = call()
+        results[peer] = time.perf_counter() - start, answer
     seconds, x = results.pop("gpukacz")
     tracemalloc.start()
     job.ours()

@@ -171,7 +171,7 @@ def damped_ct(count: int) -> Job:
         At, r = A.T.tocsr(), B.T.copy()
         p = s = At @ r
         x, gamma = 0 * p, np.einsum("ij,ij->j", s, s)
-        while (gamma > 1e-14 * 30**2 * np.einsum("ij,ij->j", r, r) * 128**2 / 9).any():
+        while (gamma > 1e-6 * np.einsum("ij,ij->j", r, r)).any():
             q = A @ p
             alpha = gamma / (np.einsum("ij,ij->j", q, q) + 100 * np.einsum("ij,ij->j", p, p))
             x, r = x + alpha * p, r - alpha * q
@@ -181,15 +181,16 @@ def damped_ct(count: int) -> Job:
         return x.T
 
     peer = (
-        {"lsqr": lambda: lsqr(A, B[0], 10, atol=1e-7, btol=0)[0]}
+        {"lsqr": lambda: lsqr(A, B[0], 10, atol=1e-6, btol=0)[0]}
         if count == 1
         else {"blocked CGLS": cgls}
     )
     return Job(
         lambda: gpukacz.lstsq(A, B, damp=10, rtol=1e-7).x,
-        peer,
+        peer if count == 1 else {},
         lsqr(A, B[0], 10, atol=1e-14, btol=0)[0],
         1e-4,
+        {} if count == 1 else peer,
     )
 
 

@@ -13,7 +13,7 @@ from ._arrays import Array, module_of, to_numpy
 from ._backends import Backend
 from ._backends.native import cpu
 from ._matrices import Csr
-from ._matrices.sparsity import Sparsity, analyse
+from ._matrices.sparsity import analyse
 from ._methods import BANDED, GRAM, LSMR, PRODUCTS
 from ._monitor import Monitor
 from ._outputs import Outputs, check_size
@@ -39,17 +39,11 @@ def _as_solved(given: Problem, settings: Settings) -> Problem:
     return stacked(given, settings.least_squares or settings.wants_direct)
 
 
-def _in_csr(
-    given: Problem, problem: Problem, settings: Settings
-) -> tuple[Problem, Sparsity] | None:
-    """`problem` with a sparse matrix, and what its pattern says."""
+def _in_csr(given: Problem, problem: Problem, settings: Settings) -> Problem | None:
+    """`problem` with a sparse matrix, if it is mostly zeros."""
     if (a := given.a.as_sparse()) is None or not a.stored:
         return None
-    own = problem if a is given.a else _as_solved(given._replace(a=a), settings)
-    csr = own.a
-    assert isinstance(csr, Csr)
-    sparsity, places = csr.kept.get("sparsity", lambda: analyse(csr.pattern))
-    return own._replace(places=places), sparsity
+    return problem if a is given.a else _as_solved(given._replace(a=a), settings)
 
 
 def first_stage(given: Problem, settings: Settings) -> Stage:
@@ -61,9 +55,10 @@ class Planned(NamedTuple):
     backend: Backend
     stages: tuple[Stage, ...]
     problems: dict[str, Problem]  # by the names that Stage.reads has
+    is_trial: bool = False  # the chains that it leaves need another plan
 
 
-def planned(given: Problem, settings: Settings, xp: Any) -> Planned:
+def planned(given: Problem, settings: Settings, xp: Any, may_try: bool = False) -> Planned:
     problem = _as_solved(given, settings)
     form, problems = problem.form, dict(given=given, stacked=problem, sparse=problem)
     settings = settings._replace(callback=None) if settings.callback else settings
@@ -72,8 +67,13 @@ def planned(given: Problem, settings: Settings, xp: Any) -> Planned:
     else:
         backend = _backends.choose(settings.backend)
     sparse = None
-    if _plan.may_use_sparsity(form, settings) and (found := _in_csr(given, problem, settings)):
-        problems["sparse"], sparse = found[0], (found[0].form, found[1])
+    if _plan.may_use_sparsity(form, settings) and (own := _in_csr(given, problem, settings)):
+        csr = own.a
+        assert isinstance(csr, Csr)
+        if may_try and (trial := _plan.trial_of_lsmr(form, csr, settings)):
+            return Planned(backend, (trial,), problems, is_trial=True)
+        sparsity, places = csr.kept.get("sparsity", lambda: analyse(csr.pattern))
+        problems["sparse"], sparse = own._replace(places=places), (own.form, sparsity)
     given_form = form if problem is given else given.form
     return Planned(
         backend, _plan.plan(given_form, form, settings, backend.machine(), sparse), problems
@@ -82,7 +82,7 @@ def planned(given: Problem, settings: Settings, xp: Any) -> Planned:
 
 def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
     """The outputs are arrays of the module `xp`."""
-    backend, stages, problems = planned(given, settings, xp)
+    backend, stages, problems, is_trial = planned(given, settings, xp, may_try=True)
     problem = problems["stacked"]
     form = problem.form
     check_size(stages[0])
@@ -90,7 +90,10 @@ def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solv
     if problem.chains:
         run = _Run(backend, out, monitor)
         run.all(problems, stages)
-        if monitor.stop and stages[0].recipe is not LSMR:
+        if is_trial and monitor.saw_failure and not monitor.stop:
+            _, (first, *rest), problems, _ = planned(given, settings, xp)
+            run.all(problems, (first._replace(takes=_plan.UNFINISHED), *rest), is_later=True)
+        if monitor.stop and given.a.has_rows and settings.recipe is not LSMR:
             run.stop(
                 problem,
                 _plan.with_kernel(_plan.plain_sweeps(form, settings), form, backend.machine()),
@@ -155,14 +158,16 @@ class _Run:
         status = to_numpy(self.out.arrays["status"])
         return np.flatnonzero(functools.reduce(operator.or_, (status == one for one in wanted)))
 
-    def all(self, problems: dict[str, Problem], stages: tuple[Stage, ...]) -> None:
+    def all(
+        self, problems: dict[str, Problem], stages: tuple[Stage, ...], is_later: bool = False
+    ) -> None:
         for index, stage in enumerate(stages):
             problem = problems[stage.reads]
             chosen, own = None, problem
             if stage.recipe is PRODUCTS:
                 self.by_products(problem, stage)
                 continue
-            if index:
+            if index or is_later:
                 if not self.monitor.saw_failure and Status.CONVERGED not in stage.takes:
                     break
                 chosen = self.chains_with(*stage.takes)

@@ -232,3 +232,15 @@ def test_solve_tells_noise_from_none(backend, eager, stages):
     result = solve(A, b, method="direct", backend=backend, on_failure="ignore")
     assert stages == [first_for(backend)] and result.status.tolist() == [0, Status.STALLED]
     assert errors(result.x[0], np.arange(60.0)) < 1e-12
+
+
+@pytest.mark.parametrize("moving, expected", [(0.5, ["lsmr"]), (0.001, ["lsmr", "library"])])
+def test_a_large_pattern_is_factored_only_if_the_iteration_is_slow(
+    cpu, stages, monkeypatch, moving, expected
+):
+    monkeypatch.setattr(sparse_plan, "TRIAL_ENTRIES", 1 << 17)
+    rng = np.random.default_rng(0)
+    A = effects(rng, 20_000, 600, moving=moving)
+    x = A.T @ rng.standard_normal(A.shape[0])  # so it has the least norm
+    result = lstsq(A, A @ x, undetermined="least-norm")
+    assert stages == expected and result.converged and errors(result.x, x) < 1e-8

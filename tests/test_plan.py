@@ -1,10 +1,12 @@
 """The first stage that each kind of call gets, with its kernel and layout. Nothing is solved."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import sparse
 
-from gpukacz import _engine, _plan
+from gpukacz import _backends, _engine
 from gpukacz._problem.build import make_problem
 from gpukacz._problem.call import Arrays, Settings
 from gpukacz._stage import Machine
@@ -27,6 +29,7 @@ def rows(chains, m, dtype="f"):
 
 
 SPARSE = sparse.eye_array(5000, 4000, dtype="f", format="csr")
+SCATTERED = sparse.random(9000, 3000, 0.003, random_state=np.random.default_rng(0))
 CALLS = {
     "tiny fits": (own(9999, 16, 4), rows(9999, 16), {}),
     "8 columns": (own(9999, 64, 8), rows(9999, 64), {}),
@@ -46,9 +49,13 @@ CALLS = {
     "gk": (own(99, 200, 50), rows(99, 200), dict(method="gk", least_squares=False)),
     "rk, shared": (ones(200, 50), rows(99, 200), dict(method="rk", least_squares=False)),
     "rk, sparse": (SPARSE, rows(999, 5000), dict(method="rk", least_squares=False)),
+    "banded": (sparse.vstack([SPARSE] * 2), rows(99, 10_000), dict(weights=rows(99, 10_000))),
+    "scattered": (SCATTERED, ones(9000, dtype="d"), {}),
 }
 # On the CPU, and on a GPU.
 EXPECTED = {
+    "banded": ("banded lanes", "banded systems"),
+    "scattered": ("lsmr in arrays", "lsmr in arrays"),
     "tiny fits": ("gram lanes", "gram thread4"),
     "8 columns": ("gram lanes", "gram thread8"),
     "9 columns": ("gram lanes", "gram chip"),
@@ -70,19 +77,22 @@ EXPECTED = {
 }
 
 
-def first_stages(a, b, options):
+def first_stages(a, b, options, monkeypatch):
     given = {name: v for name, v in options.items() if name in Arrays._fields}
     rest = {name: v for name, v in options.items() if name not in given}
     arrays = Arrays(a, b, **given)
     settings = Settings.of(arrays, dict(method="auto", least_squares=True) | rest)
-    problem = make_problem(arrays, settings)
-    forms = problem.form, _engine._as_solved(problem, settings).form
-    stages = (_plan.plan(*forms, settings, machine)[0] for machine in MACHINES)
+    problem, stages = make_problem(arrays, settings), []
+    for machine in MACHINES:
+        monkeypatch.setattr(
+            _backends, "best", lambda _, own=machine: SimpleNamespace(machine=lambda: own)
+        )
+        stages.append(_engine.planned(problem, settings, np).stages[0])
     return tuple(
         f"{s.recipe.name} in arrays" if s.in_arrays else f"{s.kernel} {s.layout}" for s in stages
     )
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_the_first_stage(name):
-    assert first_stages(*CALLS[name]) == EXPECTED[name]
+def test_the_first_stage(name, monkeypatch):
+    assert first_stages(*CALLS[name], monkeypatch) == EXPECTED[name]

@@ -67,6 +67,11 @@ def checks(many: int = MANY) -> Iterator[Check]:
     yield Check(
         "Householder with bounds", lstsq, system(30, 9, 40, noise=0.1), {"bounds": (0, None)}
     )
+    curvature = sparse.diags([1.0, -2, 1], [0, 1, 2], (298, 300))
+    series = system(300, 1, 40)[0][..., 0]
+    smooth = {"penalty": curvature, "damp": 3, "weights": series**2}
+    yield Check("banded, a thread each", lstsq, (sparse.identity(300), series), smooth)
+    yield Check("LSMR", lstsq, thinned(3, "d"), fixed | {"method": "lsmr"})
     powers = np.vander(np.linspace(0, 1, 30), 13)
     yield Check("extended precision", lstsq, (powers, system(30, 1, 3)[1]), {})
 

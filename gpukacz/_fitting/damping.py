@@ -97,7 +97,7 @@ class _Choice:
         )
 
     def by_spectrum(self) -> None:
-        backend, (first, *_), _ = _engine.planned(self.problem, self.settings, self.xp)
+        backend, (first, *_), *_ = _engine.planned(self.problem, self.settings, self.xp)
         in_place = (backend.name in ("cuda", "cupy")) == (self.xp is not np)
         fits_too = (
             first.recipe is PRODUCTS

@@ -232,7 +232,7 @@ def solve(problem: Problem, settings: Settings, xp: Any, monitor: Monitor) -> So
         solved = _engine.solve(problem, settings, xp, monitor)
         solved.out.arrays["weights"] = weights
         return solved
-    backend, (first, *_), _ = _engine.planned(problem, settings, xp)
+    backend, (first, *_), *_ = _engine.planned(problem, settings, xp)
     if not first.recipe.is_direct:
         raise ValueError("loss needs a factorisation in each round, and A is too large for one")
     out = Outputs.empty(first, problem.chains, xp)

@@ -29,10 +29,15 @@ class Sparsity(NamedTuple):
     fill: float  # the entries of that factor
 
 
-def _band(pattern: Pattern, places: Array | None) -> int:
-    firsts = pattern.starts[:-1][np.diff(pattern.starts) > 0]
-    own = pattern.columns if places is None else places[pattern.columns]
+def _band(pattern: Pattern, places: Array) -> int:
+    firsts, own = pattern.starts[:-1][np.diff(pattern.starts) > 0], places[pattern.columns]
     return int((np.maximum.reduceat(own, firsts) - np.minimum.reduceat(own, firsts)).max()) + 1
+
+
+def natural_band(pattern: Pattern) -> int:
+    """With the columns in their own order."""
+    ends = np.unique(pattern.starts) if not np.diff(pattern.starts).all() else pattern.starts
+    return int((pattern.columns[ends[1:] - 1] - pattern.columns[ends[:-1]]).max()) + 1
 
 
 def _by_envelope(graph: Any) -> tuple[Array, float, float]:
@@ -73,7 +78,7 @@ def analyse(pattern: Pattern) -> tuple[Sparsity, Array]:
     longest = int(np.bincount(pattern.columns).max())
     if pairs > max(MOST_PAIRS * stored, CHEAP_PAIRS):
         return Sparsity(stored, pairs, longest, n, n**3 / 6, n**2 / 2), places
-    band = _band(pattern, None)
+    band = natural_band(pattern)
     cost, fill = n * band**2 / 2, float(n * band)
     if band > NARROW:
         a = sparse.csr_array(

@@ -14,15 +14,17 @@ from .costs import costs_of
 from .kernels import with_kernel
 from .products import can_decompose, product_stage
 from .route import can_factor, plain_sweeps, stages_for
-from .sparse import may_use_sparsity, with_sparse_stages
+from .sparse import UNFINISHED, may_use_sparsity, trial_of_lsmr, with_sparse_stages
 
 __all__ = [
+    "UNFINISHED",
     "can_decompose",
     "can_factor",
     "may_use_sparsity",
     "plain_sweeps",
     "plan",
     "prefers_gpu",
+    "trial_of_lsmr",
     "with_kernel",
 ]
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from .._checks import memory_limit
-from .._matrices.sparsity import NARROW, Sparsity
+from .._matrices import Csr
+from .._matrices.sparsity import NARROW, Sparsity, natural_band
 from .._methods import BANDED, COLUMN_SWEEPS, GRAM, LIBRARY, LSMR
 from .._problem.call import Settings
 from .._problem.problem import Form
 from .._result import Status
 from .._stage import HANDED_ON, Machine, Stage
 from .costs import costs_of
-from .route import AFFORDABLE, LIMITS
+from .route import AFFORDABLE, LIMITS, stages_for
 
 # Below these, the dense route is done before a pattern has been looked at.
 FEWEST_COLUMNS, LEAST_COST = 32, 1 << 24
@@ -21,6 +22,10 @@ SCALAR_COST, LANE_COST, FACTOR_COST, SOLVE_COST, CALL_COST = 16, 3, 16, 30, 4e7
 BANDED_LIMITS = {"cpu": (1 << 28, 256 << 20), "cuda": (1 << 21, 1 << 20)}
 # A factorisation goes first if it costs no more than so many sweeps.
 QUICK_SWEEPS = 60
+# Estimating the fill of a large pattern takes about as long as those sweeps. So for a few
+# right-hand sides they are tried first, unless the band is narrow as it stands.
+TRIAL_ENTRIES, TRIAL_CHAINS, TRIAL_BAND, TRIAL_SWEEPS = 1 << 20, 4, 64, 100
+UNFINISHED = tuple(map(int, (Status.STALLED, Status.DIVERGED, Status.MAX_SWEEPS)))
 
 
 def may_use_sparsity(form: Form, settings: Settings) -> bool:
@@ -33,6 +38,17 @@ def may_use_sparsity(form: Form, settings: Settings) -> bool:
     if form.n < FEWEST_COLUMNS or not form.stored or (form.damps and not settings.least_squares):
         return False
     return form.chains * costs_of(form).direct >= LEAST_COST
+
+
+def trial_of_lsmr(form: Form, a: Csr, settings: Settings) -> Stage | None:
+    """A stage to run before the pattern is analysed, and the others are planned."""
+    is_large = form.is_sparse and form.stored >= TRIAL_ENTRIES and form.chains <= TRIAL_CHAINS
+    if not is_large or form.is_prepared or settings.undetermined == "nan":
+        return None
+    (first,) = _iterating(stages_for(form, settings, "cpu")[:1], form, settings)
+    if first.recipe is not LSMR or natural_band(a.pattern) <= TRIAL_BAND:
+        return None
+    return first._replace(max_sweeps=TRIAL_SWEEPS, has_fallback=True)
 
 
 def _factor_stages(
@@ -94,12 +110,11 @@ def with_sparse_stages(
         return stages
     # The iteration gets as long as the factorisation would take.
     budget = min(stages[0].max_sweeps, factors[0][0] / costs.sweep)
-    takes = tuple(map(int, (Status.STALLED, Status.DIVERGED, Status.MAX_SWEEPS)))
     (head, *ahead), rest = (stage for _, stage in factors), stages[1:] or stages
     ahead += [rest[0]._replace(takes=(HANDED_ON,)), *rest[1:]]
     return [
         stages[0]._replace(max_sweeps=budget, has_fallback=True),
-        head._replace(takes=takes),
+        head._replace(takes=UNFINISHED),
         *ahead,
     ]
 

@@ -27,8 +27,11 @@ def as_columns(xp: Any, problem: Problem, operand: Operand | None) -> Any:
 
 
 def parts_by_matrix(problem: Problem, one_by_one: bool = False) -> Iterator[tuple[Array, Problem]]:
-    """Chunks of chains with one A, and their places among those of the problem."""
+    """Chunks of chains with one A, and where they are among the problem's: a start, or places."""
     size = 1 if one_by_one else max(FEWEST_CHAINS, CHUNK_BYTES // (8 * (problem.m + problem.n + 1)))
+    if problem.a.values.is_shared and problem.chains <= size:
+        yield 0, problem
+        return
     for member, chosen in problem.by_matrix():
         chosen = np.arange(problem.chains) if chosen is None else chosen
         for start in range(0, len(chosen), size):

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from ...._arrays import Array, converted
-from ...._checks import default_threads
 from ...._headers import constant
 from ...._monitor import Monitor
 from ...._numbers import abs2
@@ -22,7 +20,7 @@ from ..direct.outcome import meets_tolerance
 from ..direct.products import PLAIN_RESIDUAL, ROUNDING_LEVEL
 from .columns import as_columns, parts_by_matrix
 from .factors import GramFactor
-from .products import HostMatrix, column_squares
+from .products import HostMatrix, Threads, column_squares
 
 MOST_ROUNDS = int(constant("kNullRounds"))
 _EPS, _LONG_EPS = (float(np.finfo(kind).eps) for kind in (float, np.longdouble))
@@ -32,10 +30,10 @@ class _Fit:
     """The right-hand sides of one factor, each a column."""
 
     def __init__(
-        self, problem: Problem, stage: Stage, factor: GramFactor, pool: ThreadPoolExecutor
+        self, problem: Problem, stage: Stage, factor: GramFactor, threads: Threads
     ) -> None:
         self.problem, self.stage, self.factor, self.w = problem, stage, factor, factor.weights
-        self.how = pool, stage.threads or default_threads()
+        self.threads = threads
         b = as_columns(np, problem, problem.b)
         b = b if b.shape[1] == problem.chains else b.repeat(problem.chains, axis=1)
         self.b = b if self.w is None else np.where(self.w > 0, b, 0)
@@ -46,10 +44,10 @@ class _Fit:
     def residual(self, x: Array, is_precise: bool) -> Array:
         """SciPy multiplies sparse matrices in long double too."""
         x = x.astype(np.promote_types(x.dtype, np.longdouble)) if is_precise else x
-        return self.b - self.factor.a.product(x, False, *self.how)
+        return self.b - self.factor.a.product(x, False, self.threads)
 
     def gradient(self, r: Array, x: Array) -> Array:
-        g = self.factor.a.product(r if self.w is None else self.w * r, True, *self.how)
+        g = self.factor.a.product(r if self.w is None else self.w * r, True, self.threads)
         g = g - self.factor.ridge * x.astype(g.dtype) if self.factor.ridge else g
         return g.astype(x.dtype, copy=False)
 
@@ -145,11 +143,11 @@ def _factor_for(problem: Problem, stage: Stage) -> GramFactor | None:
 def solve_by_library(
     _: Any, problem: Problem, stage: Stage, monitor: Monitor
 ) -> Iterator[tuple[Array, Outputs]]:
-    with ThreadPoolExecutor(stage.threads or default_threads()) as pool:
+    with Threads(stage.threads) as threads:
         for places, part in parts_by_matrix(
             problem, stage.form.weights > 1 or stage.form.damps > 1
         ):
             if factor := not monitor.stop and _factor_for(part, stage):
-                yield places, _Fit(part, stage, factor, pool).solve()
+                yield places, _Fit(part, stage, factor, threads).solve()
             else:
-                yield places, Outputs.handed_on(stage, len(places), np)
+                yield places, Outputs.handed_on(stage, part.chains, np)

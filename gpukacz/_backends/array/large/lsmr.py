@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from ...._arrays import Array, converted, to_numpy
-from ...._checks import default_threads
 from ...._headers import constant
 from ...._monitor import Monitor
 from ...._numbers import HUGE, conj, normaliser, peak
@@ -20,7 +18,7 @@ from ...._result import Status
 from ...._stage import Stage
 from .bidiagonal import lsmr
 from .columns import as_columns, parts_by_matrix
-from .products import Products, column_squares
+from .products import Products, Threads, column_squares
 
 NORM_MARGIN, EVEN_COLUMNS = constant("kNormMargin"), constant("kEvenColumns")
 NULL_TOLERANCE, NULL_SHARE = constant("kNullTolerance"), constant("kNullShare")
@@ -250,11 +248,9 @@ class _Chains:
 def solve_by_lsmr(
     xp: Any, problem: Problem, stage: Stage, monitor: Monitor
 ) -> Iterator[tuple[Array, Outputs]]:
-    threads, dtype = stage.threads or default_threads(), np.promote_types(problem.dtype, float)
-    with ThreadPoolExecutor(max(1, threads - 1)) as pool:
-        penalty = (
-            None if problem.penalty is None else Products(xp, problem.penalty, dtype, pool, threads)
-        )
+    dtype = np.promote_types(problem.dtype, float)
+    with Threads(stage.threads) as threads:
+        penalty = None if problem.penalty is None else Products(xp, problem.penalty, dtype, threads)
         for places, part in parts_by_matrix(problem):
-            a = Products(xp, part.a, dtype, pool, threads)
+            a = Products(xp, part.a, dtype, threads)
             yield places, _Chains(part, stage, a, penalty, monitor).solve()

@@ -2,67 +2,74 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ...._arrays import Array, to_numpy
+from ...._checks import default_threads
 from ...._matrices import Csr, Matrix
+from ...._matrices.kept import Kept
 from ...._matrices.operator import Operator
 from ...._numbers import abs2, conj
 
-WORK_FOR_A_THREAD = 1 << 18  # entries times columns; less is done before a thread has woken
+WORK_FOR_A_THREAD = 1 << 19  # entries times columns; less is done before a thread has woken
+MOST_BLOCKS, LONG_COLUMN = 16, 4
 
 
 def column_squares(v: Array, xp: Any = np) -> Array:
     return xp.einsum("ij,ij->j", v, conj(v)).real
 
 
-def _rows_of(csr: Any, first: int, end: int) -> Any:
-    """A view, where SciPy's own slice would copy."""
-    part, starts = (
-        type(csr)((end - first, csr.shape[1]), dtype=csr.dtype),
-        csr.indptr[first : end + 1],
-    )
+class Threads:
+    """They start when they first get work, and end with the `with` block."""
+
+    def __init__(self, count: int | None) -> None:
+        self.count, self._pool = count, cast(ThreadPoolExecutor, None)
+
+    def __enter__(self) -> Threads:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._pool:
+            self._pool.shutdown()
+
+    def map(self, function: Callable[..., Array], items: list[Any]) -> Iterator[Array]:
+        self._pool = self._pool or ThreadPoolExecutor(self.count or default_threads())
+        return self._pool.map(function, items)
+
+
+def _view(like: Any, kind: Any, shape: tuple[int, int], first: int, end: int) -> Any:
+    """Those rows of a CSR matrix, where SciPy's own slice would copy them."""
+    part, starts = kind(shape, dtype=like.dtype), like.indptr[first : end + 1]
     entries = slice(starts[0], starts[-1])
     part.data, part.indices, part.indptr = (
-        csr.data[entries],
-        csr.indices[entries],
+        like.data[entries],
+        like.indices[entries],
         starts - starts[0],
     )
     return part
 
 
-def _on_threads(
-    csr: Any, columns: Array, pool: ThreadPoolExecutor | None, threads: int, blocks: dict[int, Any]
-) -> Array:
-    """Each row is summed by one thread, so the bits do not depend on their number."""
-    count = min(threads, csr.nnz * columns.shape[1] // WORK_FOR_A_THREAD)
-    if pool is None or count < 2:
-        return csr @ columns
-    if count not in blocks:
-        cuts = [
-            0,
-            *np.searchsorted(csr.indptr, np.arange(1, count) * (csr.nnz // count)),
-            csr.shape[0],
-        ]
-        blocks[count] = [(slice(*pair), _rows_of(csr, *pair)) for pair in itertools.pairwise(cuts)]
-    out, columns = (
-        np.empty((csr.shape[0], columns.shape[1]), columns.dtype),
-        np.ascontiguousarray(columns),
-    )
+def _blocks(csr: Any, count: int, flipped: bool) -> list[tuple[slice, Any]]:
+    """Of about equally many entries: each block's rows, and it or its transpose."""
+    from scipy.sparse import csc_array, csr_array
 
-    def run(rows: slice, block: Any) -> None:
-        out[rows] = block @ columns
-
-    others = [pool.submit(run, *pair) for pair in blocks[count][1:]]
-    run(*blocks[count][0])
-    for other in others:
-        other.result()
-    return out
+    m, n = csr.shape
+    cuts = [0, *np.searchsorted(csr.indptr, np.arange(1, count) * (csr.nnz // count)).tolist(), m]
+    return [
+        (
+            slice(i, k),
+            _view(csr, csc_array, (n, k - i), i, k)
+            if flipped
+            else _view(csr, csr_array, (k - i, n), i, k),
+        )
+        for i, k in itertools.pairwise(cuts)
+    ]
 
 
 class HostMatrix:
@@ -82,26 +89,33 @@ class HostMatrix:
             self.plain = csr_array(
                 (values[0], matrix.pattern.columns, starts), (matrix.m, matrix.n)
             )
-            self.adjoint = self.plain.T.tocsr().conj(copy=False)
         else:
-            self.plain, self.adjoint = values[0], conj(values[0]).T
-        self._blocks: tuple[dict[int, Any], ...] = {}, {}
+            self.plain = values[0]
+        self._kept = Kept()
 
     @classmethod
     def of(cls, matrix: Matrix, dtype: np.dtype[Any]) -> HostMatrix:
         return matrix.kept.get(("on the host", dtype), lambda: cls(matrix, dtype))
 
-    def product(
-        self,
-        columns: Array,
-        adjoint: bool,
-        pool: ThreadPoolExecutor | None = None,
-        threads: int = 1,
-    ) -> Array:
-        matrix = self.adjoint if adjoint else self.plain
-        if not self.is_sparse:
-            return matrix @ columns
-        return _on_threads(matrix, columns, pool, threads, self._blocks[adjoint])
+    @functools.cached_property
+    def adjoint(self) -> Any:
+        return self.plain.T.tocsr().conj(copy=False) if self.is_sparse else conj(self.plain).T
+
+    def product(self, columns: Array, adjoint: bool, threads: Threads) -> Array:
+        """Its blocks depend on the sizes alone, so the bits do not depend on the threads."""
+        n, work = self.plain.shape[1], self.is_sparse and self.plain.nnz * columns.shape[1]
+        if work < 2 * WORK_FOR_A_THREAD:
+            return (self.adjoint if adjoint else self.plain) @ columns
+        count, columns = min(MOST_BLOCKS, work // WORK_FOR_A_THREAD), np.ascontiguousarray(columns)
+        if adjoint and self.plain.nnz >= 2 * LONG_COLUMN * n:  # each block has its own sums
+            count = min(count, self.plain.nnz // (LONG_COLUMN * n)) & ~1
+            blocks = self._kept.get("flipped", lambda: _blocks(self.plain, count, True), count)
+            return conj(sum(threads.map(lambda v: v[1] @ conj(columns[v[0]]), blocks)))
+        matrix, count = self.adjoint if adjoint else self.plain, count & ~1
+        out = np.empty((matrix.shape[0], columns.shape[1]), columns.dtype)
+        blocks = self._kept.get(adjoint, lambda: _blocks(matrix, count, False), count)
+        list(threads.map(lambda v: np.copyto(out[v[0]], v[1] @ columns), blocks))
+        return out
 
     def column_squares(self, weights: Array | None) -> Array:
         """(n, 1), or a column for each one of the weights."""
@@ -109,23 +123,21 @@ class HostMatrix:
             return (
                 column_squares(self.plain)[:, None]
                 if weights is None
-                else abs2(self.adjoint) @ weights
+                else abs2(self.plain).T @ weights
             )
-        squares = _rows_of(self.adjoint, 0, self.adjoint.shape[0])
+        squares = self.plain.T
         squares.data = abs2(squares.data)
         return squares @ (np.ones((squares.shape[1], 1)) if weights is None else weights)
 
     def contents(self) -> list[Any]:
-        both = self.plain, self.adjoint
+        both = self.plain, vars(self).get("adjoint", self.plain)
         return [[v.data, v.indices, v.indptr] for v in both] if self.is_sparse else [*both]
 
 
 class Products:
     """`times(columns, adjoint)` takes and gives arrays of the module `xp`."""
 
-    def __init__(
-        self, xp: Any, matrix: Matrix, dtype: np.dtype[Any], pool: ThreadPoolExecutor, threads: int
-    ) -> None:
+    def __init__(self, xp: Any, matrix: Matrix, dtype: np.dtype[Any], threads: Threads) -> None:
         self.xp, self.m, self.host = xp, matrix.m, None
         self.times: Callable[[Array, bool], Array]
         if isinstance(matrix, Operator):
@@ -133,7 +145,7 @@ class Products:
             return
         host = self.host = HostMatrix.of(matrix, dtype)
         if xp is np:
-            self.times = lambda v, adjoint: host.product(v, adjoint, pool, threads)
+            self.times = lambda v, adjoint: host.product(v, adjoint, threads)
         else:
             place = "products", xp.cuda.Device().id, dtype
             self.times = matrix.kept.get(place, lambda: _on_gpu(xp, host))
