@@ -1,20 +1,20 @@
-"""A stack of CT slices, beside ASTRA's ART, scikit-image's SART and SIRT on SciPy's products.
+"""CT slices beside ASTRA's SART and filtered backprojection, which have one thread.
 
-gpukacz and SIRT use `problems.parallel_beam`, which is checked against ASTRA's matrix and built
-outside the timer. ASTRA and scikit-image need no matrix. The peers have one thread.
+The scan is projected from a phantom twice as fine, and has 1% noise. Each timer covers everything,
+from the geometry to the image.
 """
 
 from __future__ import annotations
 
 import argparse
+import resource
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import astra
 import numpy as np
-from scipy import sparse
-from skimage.transform import iradon_sart, radon
 from timing import timed
 
 import gpukacz
@@ -22,92 +22,82 @@ import gpukacz
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 from ct_stack import phantom
 
-SIZE, ANGLES, RAYS, SWEEPS = 128, 180, 184, 5
+
+def scan(slices: int, size: int, views: int) -> tuple[np.ndarray, np.ndarray]:
+    """The true images, and their sinograms."""
+    rays, fine = gpukacz.ParallelBeam(size, 1).shape[0], phantom(slices, 2 * size)
+    beam = gpukacz.ParallelBeam(2 * size, views, 2 * np.arange(rays) - (rays - 1.0))
+    b = np.ascontiguousarray(fine.reshape(slices, -1) @ beam.T) / 2
+    noise = np.random.default_rng(0).standard_normal(b.shape, "f")
+    b += 0.01 * np.mean(b**2, axis=1, keepdims=True) ** 0.5 * noise
+    return fine.reshape(slices, size, 2, size, 2).mean(axis=(2, 4)).reshape(slices, -1), b
 
 
-def astra_art(projector: int, sinogram: np.ndarray) -> np.ndarray:
-    rays = np.random.default_rng(0).permutation(ANGLES * RAYS)
-    geometry = astra.projector.projection_geometry(projector)
-    data = astra.data2d.create("-sino", geometry, sinogram.reshape(ANGLES, RAYS))
-    image = astra.data2d.create("-vol", astra.projector.volume_geometry(projector), 0)
-    config = astra.astra_dict("ART")
+def by_astra(name: str, sinogram: np.ndarray, size: int, views: int) -> np.ndarray:
+    beam = astra.create_proj_geom(
+        "parallel", 1.0, len(sinogram) // views, np.pi * np.arange(views) / views
+    )
+    projector = astra.create_projector("linear", beam, volume := astra.create_vol_geom(size, size))
+    data = astra.data2d.create("-sino", beam, sinogram.reshape(views, -1))
+    image, config = astra.data2d.create("-vol", volume, 0), astra.astra_dict(name)
     config.update(ProjectorId=projector, ProjectionDataId=data, ReconstructionDataId=image)
-    order = np.column_stack(np.divmod(rays, RAYS)).ravel()
-    config["option"] = {"RayOrder": "custom", "RayOrderList": order}
+    if name == "SART":
+        config["option"] = {"ProjectionOrder": "random", "MinConstraint": 0, "Relaxation": 0.7}
     algorithm = astra.algorithm.create(config)
-    astra.algorithm.run(algorithm, SWEEPS * ANGLES * RAYS)  # one of its iterations is one row
+    astra.algorithm.run(algorithm, views if name == "SART" else 1)  # an iteration is one view
     x = astra.data2d.get(image).ravel()
     astra.algorithm.delete(algorithm)
     astra.data2d.delete([data, image])
+    astra.projector.delete(projector)
     return x
 
 
-def sirt_until(A: sparse.csr_array, b: np.ndarray, truth: np.ndarray, goal: float) -> str:
-    """Judging each iterate is left out of the time."""
-    start = time.perf_counter()
-    At, b = sparse.csr_array(A.T), np.ascontiguousarray(b.T)
-    per_row, per_column = (1 / np.maximum(M.sum(axis=1), 1e-6)[:, None] for M in (A, At))
-    x, seconds = np.zeros((A.shape[1], b.shape[1]), np.float32), time.perf_counter() - start
-    for iteration in range(1, 1001):
-        start = time.perf_counter()
-        x += 1.9 * per_column * (At @ (per_row * (b - A @ x)))
-        seconds += time.perf_counter() - start
-        if error(x.T, truth) <= goal:
-            return f"{seconds:.1f} s and {iteration} iterations to the same error"
-    return f"error {error(x.T, truth):.4f} after {seconds:.1f} s and {iteration} iterations"
-
-
-def sart_until(truth: np.ndarray, goal: float, slices: int) -> str:
-    """It gets sinograms from its own projector, and its time is scaled up to all the slices."""
-    degrees, seconds = np.arange(float(ANGLES)), 0.0
-    sinograms = [radon(image.reshape(SIZE, SIZE), degrees) for image in truth]
-    images = [None] * len(truth)
-    for sweep in range(1, 21):  # noqa: B007
-        start = time.perf_counter()
-        images = [iradon_sart(s, degrees, image=x) for s, x in zip(sinograms, images, strict=True)]
-        seconds += (time.perf_counter() - start) * slices / len(truth)
-        if (reached := error(np.reshape(images, truth.shape), truth)) <= goal:
-            break
-    return f"{seconds:.1f} s and {sweep} sweeps, image error {reached:.4f}"
+def ours(
+    b: np.ndarray, size: int, views: int, relax: float = 0.5, sweeps: int = 1, **more: Any
+) -> Any:
+    options = dict(method=gpukacz.RK("views", relax), bounds=(0, None), rtol=0, max_sweeps=sweeps)
+    return gpukacz.solve(gpukacz.ParallelBeam(size, views), b, **options, **more).x
 
 
 def error(x: np.ndarray, truth: np.ndarray) -> float:
     return float(np.linalg.norm(x - truth) / np.linalg.norm(truth))
 
 
+def against_astra(slices: int) -> None:
+    truth, b = (np.resize(v, (slices, v.shape[1])) for v in scan(min(slices, 4), 512, 360))
+    seconds, x = timed(lambda: ours(b, 512, 360), 3 if slices == 1 else 1)
+    print(f"{slices} × 512², 360 views: {seconds:.3g} s, image error {error(x[0], truth[0]):.3f}")
+    for name in "SART", "FBP":
+        own, theirs = timed(lambda name=name: by_astra(name, b[0], 512, 360), 1)
+        ratio, off = own * slices / seconds, error(theirs, truth[0])
+        print(f"    {ratio:.3g} times {name} ({own:.3g} s for each slice, error {off:.3f})")
+        if name == "SART" and not error(x[0], truth[0]) <= 1.1 * error(theirs, truth[0]):
+            raise SystemExit("gpukacz's image is worse than ASTRA's")
+
+
+def few_views() -> None:
+    truth, b = scan(1, 512, 60)
+    for name, prior in ("plain", None), ("total variation", gpukacz.TotalVariation(0.05)):
+        seconds, x = timed(lambda prior=prior: ours(b, 512, 60, 1, 10, prior=prior), 2)
+        print(f"60 views, 10 sweeps, {name}: {seconds:.3g} s, image error {error(x, truth):.3f}")
+
+
+def large() -> None:
+    truth = phantom(1, 2048).ravel()
+    b, start = gpukacz.ParallelBeam(2048, 1500) @ truth, time.perf_counter()
+    found, seconds = error(ours(b, 2048, 1500), truth), time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"2048², 1500 views, no noise: {seconds:.3g} s, error {found:.3f}, {peak:.0f} MiB in all")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--slices", type=int, default=256)
-    parser.add_argument("--astra-slices", type=int, help="time only so many, and scale up")
-    parser.add_argument("--no-sirt", action="store_true")
-    args = parser.parse_args()
-    beam = astra.create_proj_geom("parallel", 1.0, RAYS, np.radians(np.arange(ANGLES)))
-    projector = astra.create_projector("linear", beam, astra.create_vol_geom(SIZE, SIZE))
-    A = gpukacz.problems.parallel_beam(SIZE, ANGLES, RAYS)
-    astras = sparse.csr_array(astra.matrix.get(astra.projector.matrix(projector)))
-    difference = np.linalg.norm((A - astras).data) / np.linalg.norm(astras.data)
-    print(f"the matrix differs from ASTRA's by {difference:.1e}")
-    if not difference < 1e-3:
-        raise SystemExit("parallel_beam is wrong")
-    truth = phantom(args.slices, SIZE).reshape(args.slices, -1)
-    b = np.ascontiguousarray(truth @ A.T)
-
-    options = {"method": gpukacz.RK("shuffle"), "rtol": 0, "max_sweeps": SWEEPS, "backend": "cpu"}
-    seconds, result = timed(lambda: gpukacz.solve(A, b, **options), 3)
-    ours = error(result.x, truth)
-    print(f"gpukacz: {seconds:.2f} s, image error {ours:.4f}")
-
-    some = np.linspace(0, args.slices - 1, args.astra_slices or args.slices).astype(int)
-    astra_art(projector, b[0])
-    start = time.perf_counter()
-    theirs = error(np.array([astra_art(projector, b[k]) for k in some]), truth[some])
-    loop = (time.perf_counter() - start) * args.slices / len(some)
-    print(f"ASTRA ART: {loop:.1f} s, image error {theirs:.4f}; ratio {loop / seconds:.0f}")
-    if not ours <= 1.2 * theirs:
-        raise SystemExit("gpukacz's images are worse than ASTRA's")
-    print(f"iradon_sart: {sart_until(truth[some[:: max(1, len(some) // 4)]], ours, args.slices)}")
-    if not args.no_sirt:
-        print(f"block SIRT: {sirt_until(A, b, truth, ours)}")
+    parser.add_argument("--large", action="store_true", help="one 2048² slice instead")
+    if parser.parse_args().large:
+        return large()
+    against_astra(1)
+    against_astra(64)
+    few_views()
 
 
 if __name__ == "__main__":

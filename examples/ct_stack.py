@@ -1,4 +1,4 @@
-"""Reconstruct a stack of CT slices: one sparse matrix, one right-hand side for each slice.
+"""Reconstruct a stack of CT slices: one geometry, and one sinogram for each slice.
 
 With no argument the scan is simulated. A measured one is an HDF5 file in the Data Exchange
 layout (exchange/data, data_dark, data_white, theta in degrees), such as TomoPy's tooth.h5.
@@ -10,10 +10,9 @@ import argparse
 
 import numpy as np
 from matplotlib import pyplot as plt
-from scipy import sparse
 
 import gpukacz
-from gpukacz.problems import parallel_beam
+from gpukacz import ParallelBeam
 
 
 def phantom(slices: int, size: int) -> np.ndarray:
@@ -26,14 +25,14 @@ def phantom(slices: int, size: int) -> np.ndarray:
     return volume.astype(np.float32)
 
 
-def simulated() -> tuple[sparse.csr_array, np.ndarray]:
-    A = parallel_beam(128, 180)
+def simulated() -> tuple[ParallelBeam, np.ndarray]:
+    A = ParallelBeam(128, 180)
     clean = phantom(64, 128).reshape(64, -1) @ A.T
     noise = np.linspace(0.1, 0.5, 64)[:, None] * np.random.default_rng(0).normal(size=clean.shape)
     return A, (clean + noise).astype(np.float32).reshape(64, 180, -1)
 
 
-def measured(path: str) -> tuple[sparse.csr_array, np.ndarray]:
+def measured(path: str) -> tuple[ParallelBeam, np.ndarray]:
     import h5py
 
     with h5py.File(path) as file:
@@ -41,15 +40,13 @@ def measured(path: str) -> tuple[sparse.csr_array, np.ndarray]:
         transmission = (file["exchange/data"][:] - dark) / (white - dark)
         angles = np.radians(file["exchange/theta"][:])
     scan = -np.log(np.maximum(transmission, 1e-6)).swapaxes(0, 1)  # slice, angle, detector
-    binning = -(-scan.shape[2] // 320)
-    size = scan.shape[2] // binning
-    scan = scan[..., : size * binning].reshape(*scan.shape[:2], size, binning).mean(-1)
+    size = scan.shape[2]
     # Each view's centre of mass swings about the rotation centre as a sinusoid.
     mass = scan.sum(0)
     swing = np.column_stack([angles**0, np.cos(angles), np.sin(angles)])
     centre = gpukacz.lstsq(swing, mass @ np.arange(size) / mass.sum(1)).x[0]
-    print(f"rotation centre: detector pixel {(centre + 0.5) * binning - 0.5:.1f}")
-    A = parallel_beam(size, angles, np.arange(size) - centre)
+    print(f"rotation centre: detector pixel {centre:.1f}")
+    A = ParallelBeam(size, angles, np.arange(size) - centre)
     return A, scan.astype(np.float32)
 
 
@@ -67,10 +64,9 @@ def main() -> None:
     result = gpukacz.solve(
         A,
         sinograms.reshape(len(sinograms), -1),
-        method=gpukacz.RK(order="shuffle", relax=0.2),
+        method=gpukacz.RK(order="views", relax=0.2),
         bounds=(0, None),
         atol=args.margin * noise,
-        check_every=1,
         max_sweeps=40,
     )
     print(result)

@@ -5,11 +5,13 @@ from types import ModuleType as _ModuleType
 
 from . import problems
 from ._api import lstsq, solve
+from ._beam import ParallelBeam
 from ._errors import BackendUnavailableError, ConvergenceError, ConvergenceWarning, RankWarning
 from ._matrices import BatchedCSR
 from ._matrices.prepared import Prepared, prepare
 from ._methods import APK, ARK, GK, RK, SAG, SAGRK, AdaGrad, Bregman, Greedy, Quantile
 from ._monitor import Progress
+from ._priors import TotalVariation
 from ._problem.call import Bisquare, Discrepancy, Huber
 from ._result import History, Result, Status
 
@@ -33,12 +35,14 @@ __all__ = [
     "Greedy",
     "History",
     "Huber",
+    "ParallelBeam",
     "Prepared",
     "Progress",
     "Quantile",
     "RankWarning",
     "Result",
     "Status",
+    "TotalVariation",
     "lstsq",
     "prepare",
     "problems",

@@ -38,6 +38,7 @@ def solve(
     rcond: float | None = None,
     damp: Any = 0.0,
     undetermined: str | None = None,
+    prior: Callable[[Any], Any] | None = None,
 ) -> Result:
     """Solve the consistent systems Ax = b. For noisy data use `lstsq`.
 
@@ -45,7 +46,8 @@ def solve(
     is one independent chain. Dask arrays give a lazy result, and PyTorch tensors a gradient.
 
     Args:
-        A: (..., m, n), one sparse (m, n) matrix, a `BatchedCSR`, or a `Prepared`.
+        A: (..., m, n), one sparse (m, n) matrix, a `BatchedCSR`, a `Prepared`, a `ParallelBeam`,
+            or a LinearOperator.
         b: (..., m). The last axis is always the equations.
         method: "auto" sweeps or factors, whichever is faster. "direct" factors. A Kaczmarz method
             is a name, such as "gk" or "rk", or an options object, such as `RK(order="shuffle")`.
@@ -70,6 +72,8 @@ def solve(
             converge on its residual, to the minimiser of ‖Ax − b‖² + damp² ‖x‖².
         undetermined: for the unknowns that the data does not determine. "least-norm" gives them
             the values nearest to x0, as the default does after a `RankWarning`. "nan" gives NaN.
+        prior: applied to x after each sweep of "rk": a `TotalVariation`, or a function from
+            (chains, n) to the same shape.
     """
     lo, hi = split_bounds(bounds)
     atol, atols = (atol, None) if _is_number(atol) else (0.0, atol)
@@ -80,6 +84,8 @@ def solve(
         progress=progress, callback=callback, on_failure=on_failure, rcond=rcond,
         undetermined=undetermined,
     )  # fmt: skip
+    if prior is not None:
+        options["prior"] = prior
     return _run(Arrays(A, b, x0=x0, seed=seed, damp=damp, lo=lo, hi=hi, atols=atols), options)
 
 
@@ -117,7 +123,8 @@ def lstsq(
 
     Args:
         method: "direct" factors, and bounds the error in x. "gk" sweeps the columns, and judges
-            the gradient. "auto" factors wherever that is affordable.
+            the gradient, as does "lsmr", which needs only products. "auto" factors wherever that
+            is affordable.
         damp: a scalar or an array (...); or "gcv" or `Discrepancy(norm)`, to choose it for each
             chain.
         bounds: (lo, hi). The answer is the true minimiser within them.

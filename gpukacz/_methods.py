@@ -10,6 +10,7 @@ from ._checks import choice, number
 from ._headers import option_names
 
 ORDERS = ("weighted", "uniform", "shuffle", "cyclic")  # as in kernels/base/order.h
+VIEWS = len(ORDERS)  # the order of a parallel beam
 
 
 class Traits(NamedTuple):
@@ -133,7 +134,11 @@ class GK(Method):
 
 @dataclass(frozen=True)
 class RK(Method):
-    """Randomized Kaczmarz. `order` is "weighted", "uniform", "shuffle" or "cyclic"."""
+    """Randomized Kaczmarz. `order` is "weighted", "uniform", "shuffle" or "cyclic".
+
+    A `ParallelBeam` is swept in the order "views", which is also what the default means for it:
+    the views shuffled, and in each, the rays that share no pixel together.
+    """
 
     _file = "rk"
     _traits = Traits(projects=True, keeps_last=True, takes_damp=True, takes_bounds=True)
@@ -141,12 +146,12 @@ class RK(Method):
     relax: float = 1.0
 
     def __post_init__(self) -> None:
-        choice("order", self.order, ORDERS)
+        choice("order", self.order, (*ORDERS, "views"))
         number("relax", self.relax, positive=True, below=2)
 
     @property
     def _order_kind(self) -> int:
-        return ORDERS.index(self.order)
+        return VIEWS if self.order == "views" else ORDERS.index(self.order)
 
 
 @dataclass(frozen=True)

@@ -152,12 +152,19 @@ class Outputs:
         arrays, xp = self.arrays, module_of(self.arrays["x"])
         chains = xp.arange(len(arrays["x"])) if chosen is None else xp.asarray(chosen)
         chains = chains[arrays["status"][chains] != HANDED_ON]
-        point = xp.minimum(arrays["curve_length"][chains], len(arrays["curve"]) - 1)
-        for k, name in enumerate(("sweeps", "residual")):
-            arrays["curve"][..., k][point, chains] = xp.fmin(
-                arrays[name][chains], np.finfo(float).max
-            )
-        arrays["curve_length"][chains] = point + 1
+        self.add_points(chains, arrays["sweeps"][chains], arrays["residual"][chains], False)
+
+    def add_points(
+        self, chains: Array, sweeps: Any, residual: Array, replaces: bool = True
+    ) -> None:
+        """To the residual curves. With `replaces`, in place of a point for the same sweep."""
+        curve, lengths = self.arrays["curve"], self.arrays["curve_length"]
+        xp, point = module_of(curve), lengths[chains]
+        if replaces:
+            point = point - ((point > 0) & (curve[..., 0][point - 1, chains] == sweeps))
+        point = xp.minimum(point, len(curve) - 1)
+        curve[..., 0][point, chains], lengths[chains] = sweeps, point + 1
+        curve[..., 1][point, chains] = xp.fmin(residual, np.finfo(float).max)
 
     def put(self, start: int | Array, part: Outputs) -> None:
         """Copy in a chunk that was solved elsewhere, from that chain on or at those places."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from . import _checks
+from ._matrices.beam import scan as _scan
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike, DTypeLike, NDArray
@@ -70,12 +70,7 @@ def parallel_beam(
     """
     from scipy import sparse
 
-    size = int(_checks.number("size", size, positive=True, whole=True))
-    covering = size + 2 * int(np.ceil(size * (2**0.5 - 1) / 2))
-    turns = _samples("angles", angles, lambda k: np.pi * np.arange(k) / k)
-    offsets = _samples(
-        "rays", covering if rays is None else rays, lambda k: np.arange(k) - (k - 1) / 2
-    )
+    size, turns, offsets = _scan(size, angles, rays)
     _checks.fits_in_memory("the matrix", 32 * size * len(turns) * len(offsets), "use fewer rays")
     middle, lines, views = (size - 1) / 2, np.arange(size), []
     for cos, sin in zip(np.cos(turns), -np.sin(turns), strict=True):
@@ -89,15 +84,6 @@ def parallel_beam(
         entries = weights[inside].astype(np.float32), (ray, pixels)
         views.append(sparse.csr_array(entries, (len(offsets), size * size)))
     return sparse.csr_array(sparse.vstack(views))
-
-
-def _samples(name: str, given: Any, spread: Callable[[int], NDArray[Any]]) -> NDArray[Any]:
-    if np.ndim(given) == 0:
-        return spread(int(_checks.number(name, given, positive=True, whole=True)))
-    values = np.asarray(given, float)
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise ValueError(f"{name} must be a count or a list of finite numbers, got {given!r}")
-    return values
 
 
 def scaled_condition_number(A: ArrayLike) -> Any:

@@ -38,6 +38,17 @@ struct Decomposition {
   i64 rows_used, rank;
 };
 
+// As in gpukacz/_matrices/beam.py, with the work of one launch (storage/beam.h).
+struct Beam {
+  const double* views;
+  const double* offsets;
+  const int* rays;
+  const int* classes;
+  const int* order;  // of the views to visit
+  void* sinogram;
+  i64 size, stride, ray_count, class_count, view_count, task;
+};
+
 // A kernel's answer to a launch without a workspace (base/workspace.h).
 struct Needs {
   u64 bytes;                        // that it lays out for itself
@@ -87,6 +98,7 @@ struct Params : Layout {
   const int* places;  // of the columns in a band; the next line is for that too
   i64 band, longest_column, stored;
   i64 data_rows;  // the rows after these are a penalty's
+  Beam beam;
   i64 chains, m, n;
   i64 one_matrix, many_damps;  // in the whole batch; a stride may be 0 for one chunk alone
   i64 equalities;              // the rows of c

@@ -234,6 +234,17 @@ constexpr double kNullRoundings = 16;
 // A column that is this much smaller than another could hide in the null space.
 constexpr double kNullSpread = 1e4;
 
+// --- A parallel beam, and priors
+
+// A ray that only grazes the image would magnify its noise. So a step divides by at least this
+// many times the image's side, which is a fifth of the squared norm of a ray through the middle.
+constexpr double kLeastRayNorm = 0.125;
+// These sweeps have stalled after so many checks that lower the residual by less than this share.
+constexpr int kChecksWithoutProgress = 20;
+constexpr double kLeastProgress = 0.01;
+// The steps towards the image of least total variation.
+constexpr int kVariationSteps = 10;
+
 // --- LSMR
 
 // Columns whose norms differ by less than this factor are not scaled.

@@ -27,4 +27,6 @@ def test_the_code_runs(name, cpu, request, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    assert all((page.parent / to).exists() for to in re.findall(r"\]\((.*?)\)", page.read_text()))
+    for to, part in re.findall(r"\]\(([^#)]*)#?(.*?)\)", page.read_text()):
+        assert (target := page.parent / to if to else page).exists()
+        assert not part or f"# {part.replace('-', ' ')}\n" in target.read_text().lower()

@@ -250,7 +250,7 @@ def test_every_instruction_set(cpu, ran, monkeypatch, simd, dtype, tolerance):
     for columns in (np.arange(37), np.arange(5), [0, 1, 1, 2]):  # each layout of the direct route
         expected = (np.linalg.pinv(A[..., columns].astype("D"), 1e-9) @ b[..., None])[..., 0]
         assert np.abs(lstsq(A[..., columns], b, backend=cpu).x - expected).max() <= tolerance
-    assert {"gram", "gram_in_lanes", "dependent"} <= ran
+    assert {"gram", "gram_in_lanes", "dependent" if dtype.islower() else "householder"} <= ran
     A, b, _ = problems.gaussian(131, 77, dtype=dtype)  # long rows and columns, odd in number
     agree(cpu, A, b, solve, tolerance, method=RK("shuffle", 1.3), max_sweeps=2)
     bounds = (-0.3, 0.4) if dtype.islower() else None

@@ -11,6 +11,7 @@ from .. import _engine
 from .._arrays import Home, home_of
 from .._errors import ConvergenceError, ConvergenceWarning, RankWarning, warn_caller
 from .._gpu import import_cupy
+from .._methods import LSMR
 from .._monitor import Monitor
 from .._problem.build import make_problem
 from .._problem.call import Arrays, Settings
@@ -29,7 +30,7 @@ def run(arrays: Arrays, settings: Settings, warn: Warn = warn_caller) -> Result:
     )
     if (
         is_plain
-        and not (settings.chooses_damp or settings.loss)
+        and not (settings.chooses_damp or settings.loss or settings.prior)
         and not settings.is_watched
         and (solved := _engine.solve_single(arrays.a, arrays.b, settings))
     ):
@@ -74,6 +75,10 @@ def _loop(problem: Problem, settings: Settings) -> equality.Solve:
     solve: equality.Solve = _engine.solve
     if settings.chooses_damp:
         from .damping import solve
+    elif settings.prior or (
+        problem.a.geometry and not settings.least_squares and settings.recipe is not LSMR
+    ):
+        from .sweeping import solve
     elif settings.loss:
         from .robust import solve
     elif settings.recipe and not settings.recipe.traits.uses_every_row:

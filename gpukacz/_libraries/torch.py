@@ -428,6 +428,8 @@ def run(arrays: Arrays, options: dict[str, Any]) -> Result:
                 "history, progress and callback do not work under torch.compile, vmap, grad or "
                 "trace"
             )
+        if options.get("prior") is not None:
+            raise ValueError("prior does not work under torch.compile, vmap, grad or trace")
         if isinstance(arrays.a, Prepared):
             arrays = arrays.unprepared(
                 Settings(None, options["least_squares"], chooses_damp=options.get("chooses_damp"))

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Array, module_of, to_numpy
 from .._operand import Operand
+from .beam import Geometry
 from .kept import Kept
 from .stored import Matrix
 
@@ -32,12 +33,18 @@ class Operator(Matrix):
         super().__init__(values or Operand(np.zeros(0, dtype), 1, dtype), m, n, m + n, kept)
         self.given = given
 
+    @property
+    def geometry(self) -> Geometry | None:
+        found = getattr(self.given, "_geometry", None)
+        return found if isinstance(found, Geometry) else None
+
     def product(self, columns: Array, adjoint: bool = False) -> Array:
         """In the precision of the problem, and for SciPy's operators on the host."""
         name, length = ("rmatvec", self.n) if adjoint else ("matvec", self.m)
         xp, dtype = module_of(columns), columns.dtype
         is_scipys = any(kind.__module__.startswith("scipy.") for kind in type(self.given).__mro__)
         own = (to_numpy(columns) if is_scipys else columns).astype(self.values.dtype)
+        shapes: list[tuple[int, ...]]
         try:
             if own.shape[1] > 1 and hasattr(self.given, many := name.replace("vec", "mat")):
                 parts, shapes = [getattr(self.given, many)(own)], [(length, own.shape[1])]
@@ -71,7 +78,7 @@ class Operator(Matrix):
     def argument(self) -> Any:
         return self.given
 
-    def _needs_rows(self, *_: Any) -> NoReturn:
+    def _needs_rows(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("this needs the rows of A, which an operator does not give")
 
     flipped = _adjoint = dense_rows = column_peaks = by_entry = alike = stacked = _needs_rows

@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Array, module_of, to_numpy
 from .._numbers import abs2, conj, peak, wide
 from .._operand import Derived, Operand
+from .beam import Geometry
 from .kept import Kept
 from .patterns import BatchedCSR, Pattern
 
@@ -30,6 +31,11 @@ class Matrix(abc.ABC):
     def __init__(self, values: Operand, m: int, n: int, stored: int, kept: Kept | None) -> None:
         self.values, self.m, self.n, self.kept = values, m, n, kept or Kept()
         self.stored = stored  # entries in one matrix
+
+    @property
+    def geometry(self) -> Geometry | None:
+        """Of a parallel beam."""
+        return None
 
     def of_type(self, dtype: np.dtype[Any]) -> Matrix:
         """The same matrix, to be read as `dtype`."""

@@ -63,6 +63,10 @@ def plan(
 @functools.lru_cache(64)
 def prefers_gpu(form: Form, settings: Settings, on_gpu: bool) -> bool:
     """The batch stays where it is, unless moving it clearly pays."""
+    if form.is_beam:  # even one slice fills a GPU
+        return (
+            on_gpu or form.chains * form.m * form.n**0.5 > LAUNCH_SECONDS * CPU_COST_PER_SECOND * 16
+        )
     if form.is_operator or (form.chains < FEWEST_GPU_CHAINS and not on_gpu):
         return on_gpu
     costs, first = costs_of(form), stages_for(form, settings, "cpu")[0]

@@ -54,6 +54,8 @@ def with_kernel(stage: Stage, form: Form, machine: Machine) -> Stage:
             )
         stage = stage._replace(search=_search(stage.recipe, form, machine))
     stage = stage._replace(form=form)
+    if form.is_operator:  # a beam has a projector for each backend
+        return stage._replace(layout=machine.backend)
     if stage.in_arrays or machine.backend not in _CHOOSERS:
         return stage
     kernel = stage.recipe.kernel

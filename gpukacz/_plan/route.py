@@ -225,6 +225,8 @@ def stages_for(form: Form, settings: Settings, backend: str) -> list[Stage]:
 
 def _stages(form: Form, settings: Settings, backend: str) -> list[Stage]:
     sweeps, is_fit = plain_sweeps(form, settings), settings.least_squares
+    if form.is_beam and not is_fit and settings.recipe is not LSMR:
+        return [sweeps._replace(recipe=settings.recipe or _RK)]
     if form.is_operator or settings.recipe is LSMR:
         return [sweeps._replace(recipe=LSMR, in_arrays=True, reads="given")]
     if settings.recipe is not None and not settings.wants_direct:

@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Array, unwrap, unwrap_masked
 from .._matrices import as_matrix, as_penalty, is_sparse
 from .._matrices.prepared import Prepared
-from .._methods import LSMR
+from .._methods import LSMR, VIEWS
 from .._operand import Operand, working_dtype
 from . import checked
 from .call import INPUTS, Arrays, Settings
@@ -73,6 +73,11 @@ def make_problem(given: Arrays, settings: Settings) -> Problem:
     if type(given.b) is not np.ndarray and is_sparse(given.b):
         raise TypeError("b must be dense; pass b.toarray(), with the equations on the last axis")
     b, masked_b = unwrap_masked("b", given.b)
+    if (scan := a.geometry) and b.shape[-1:] != (a.m,):
+        raise ValueError(
+            f"b must have shape (..., {a.m}): {len(scan.views)} views of {len(scan.offsets)} rays, "
+            f"one view after another; got {b.shape}. Reshape (..., views, rays) to that"
+        )
     check_last_axis("b", b.shape, a.m, "rows")
     arrays = {"b": b, **_options(given, a.m, a.n)}
     kinds = (prepared or a.values).dtype, b.dtype, (b if given.x0 is None else arrays["x0"]).dtype
@@ -145,11 +150,45 @@ def _check_combination(problem: Problem, settings: Settings) -> None:
                 f"loss does not work with {' or '.join(named)}: it repeats a direct fit of real "
                 "data, at one damping, until the weights settle"
             )
-    by_lsmr = settings.recipe is LSMR or not problem.a.has_rows
-    if not problem.a.has_rows and settings.recipe not in (None, LSMR):
-        name = settings.recipe and settings.recipe.public_name
-        raise ValueError(f"method={name!r} needs the rows of A; an operator takes method='lsmr'")
-    if by_lsmr:
+    _check_matrix(problem, settings)
+
+
+def _check_sweeps(problem: Problem, settings: Settings) -> None:
+    """Of a beam, or with a prior."""
+    recipe, is_beam = settings.recipe, problem.a.geometry is not None
+    if is_beam and (problem.damp or problem.dtype.kind == "c" or settings.undetermined == "nan"):
+        raise ValueError(
+            "the sweeps of a ParallelBeam take no damp, complex data or undetermined='nan'; use "
+            "gpukacz.lstsq, or pass A.tocsr()"
+        )
+    if settings.prior and (
+        recipe is None or recipe.name != "rk" or not (is_beam or problem.a.has_rows)
+    ):
+        raise ValueError("prior needs method 'rk' or 'auto', and the rows of A")
+    if problem.damp and not (problem.damp.is_shared and problem.a.values.is_shared):
+        raise ValueError("with a prior and damp, all chains must share A and damp")
+    if check := getattr(settings.prior, "_shape_for", None):
+        check(problem.n)
+
+
+def _check_matrix(problem: Problem, settings: Settings) -> None:
+    """Refuses the methods and options that this kind of matrix cannot serve."""
+    recipe, a = settings.recipe, problem.a
+    order = recipe.options.get("order_kind") if recipe and recipe.name == "rk" else None
+    if order == VIEWS and not a.geometry:
+        raise ValueError("RK(order='views') needs a ParallelBeam; for a matrix use 'shuffle'")
+    sweeps_beam = (
+        a.geometry and not settings.least_squares and (recipe is None or order in (0, VIEWS))
+    )
+    if recipe and recipe is not LSMR and not (a.has_rows or sweeps_beam):
+        takes = "a ParallelBeam takes RK(order='views') or 'lsmr', so pass A.tocsr()"
+        raise ValueError(
+            f"method={recipe.public_name!r} needs the rows of A; "
+            + (takes if a.geometry else "an operator takes method='lsmr'")
+        )
+    if sweeps_beam or settings.prior:
+        _check_sweeps(problem, settings)
+    elif recipe is LSMR or not a.has_rows:
         clashes = {
             "bounds": problem.lo,
             "equality": problem.c,
@@ -163,4 +202,5 @@ def _check_combination(problem: Problem, settings: Settings) -> None:
             whose = "method='lsmr'" if problem.a.has_rows else "an operator"
             raise ValueError(
                 f"{whose} does not work with {' or '.join(named)}, which needs the rows of A"
+                + "; pass A.tocsr()" * bool(a.geometry)
             )

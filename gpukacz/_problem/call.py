@@ -121,6 +121,7 @@ class Settings(NamedTuple):
     undetermined: str | None = None
     loss: str | None = None
     loss_threshold: float = 1.0
+    prior: Callable[[Any], Any] | None = None
 
     @staticmethod
     def of(arrays: Arrays, options: dict[str, Any]) -> Settings:
@@ -144,6 +145,8 @@ class Settings(NamedTuple):
 def _checked(bounded: bool, damped: bool, method: Any, **given: Any) -> Settings:
     is_fit = given["least_squares"]
     recipe = least_squares_recipe(method) if is_fit else recipe_for(method, bounded, damped)
+    if given.get("prior") is not None and recipe is None:
+        recipe = recipe_for("rk", bounded, damped)
     s = Settings(recipe, **given)
 
     def optional(name: str, **limits: Any) -> Any:
@@ -159,6 +162,8 @@ def _checked(bounded: bool, damped: bool, method: Any, **given: Any) -> Settings
         choice("undetermined", s.undetermined, UNDETERMINED)
     if s.callback is not None and not callable(s.callback):
         raise TypeError(f"callback must be a function of one Progress, got {s.callback!r}")
+    if s.prior is not None and not callable(s.prior):
+        raise TypeError(f"prior must be a TotalVariation or a function of x, got {s.prior!r}")
     return s._replace(
         atol=number("atol", s.atol),
         loss_threshold=number("the loss's threshold", s.loss_threshold, positive=True),

@@ -28,6 +28,7 @@ class Form(NamedTuple):
     dtype: np.dtype[Any]
     is_sparse: bool
     is_operator: bool
+    is_beam: bool
     is_prepared: bool
     omits_nan: bool
     is_time_first: bool  # in b, the chains are next to each other, not the equations
@@ -122,7 +123,7 @@ class Problem(NamedTuple):
         a = self.a
         return Form(
             math.prod(self.shape), a.m, a.n, a.stored, self.dtype, a.is_sparse, not a.has_rows,
-            self.is_prepared, self.omits_nan, self.b.is_transposed,
+            a.geometry is not None, self.is_prepared, self.omits_nan, self.b.is_transposed,
             self.c.core[0] if self.c else 0, a.values.count, self.seed.count, _count(self.damp),
             _count(self.weights), _count(self.x0), _count(self.lo), _count(self.atols),
             int(self.penalty is not None), _count(self.c),

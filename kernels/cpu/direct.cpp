@@ -1,5 +1,5 @@
-// The direct route for one instruction set and scalar type. CMakeLists.txt compiles this file once
-// for each, naming the result KZ_ENTRY.
+// The direct route and the beam, for one instruction set and scalar type. CMakeLists.txt compiles
+// this file once for each, naming the result KZ_ENTRY.
 #include "cpu/entry.h"
 #include "cpu/standard.h"
 
@@ -8,6 +8,9 @@ namespace {
 
 #include "cpu/checked_start.h"
 #include "direct/worker.h"
+#if !KZ_COMPLEX
+#include "cpu/beam.h"
+#endif
 #if KZ_DOUBLE
 #include "cpu/widened.h"
 #include "direct/orthogonal.h"
@@ -40,6 +43,10 @@ Worker KZ_ENTRY(const char* kernel) {
   if (!std::strcmp(kernel, "wide_gram")) return run_worker<GramSolver<ColumnsInLanes, Wide>>;
   if (!std::strcmp(kernel, "wide_gram_in_lanes"))
     return run_worker<GramSolver<SystemsInLanes, Wide>>;
+#if !KZ_COMPLEX
+  if (!std::strcmp(kernel, "beam")) return run_beam<Real>;
+  if (!std::strcmp(kernel, "beam_in_lanes")) return run_beam<Pack>;
+#endif
 #if KZ_DOUBLE
   if (!std::strcmp(kernel, "householder")) return run_worker<OrthogonalSolver<InDouble>>;
   if (!std::strcmp(kernel, "extended")) return run_worker<OrthogonalSolver<InExtended>>;

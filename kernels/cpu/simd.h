@@ -86,7 +86,6 @@ INLINE Pack load_first(const KZ_REAL* from, int count) {
 #endif
 }
 
-#ifdef __AVX2__
 // Lane l gets from[index[l]].
 INLINE Pack gather(const KZ_REAL* from, const int* index) {
   const auto places = load_pack<Indices>(index);
@@ -94,13 +93,16 @@ INLINE Pack gather(const KZ_REAL* from, const int* index) {
   return _mm512_i32gather_pd(__m256i(places), from, 8);
 #elif defined(__AVX512F__)
   return _mm512_i32gather_ps(__m512i(places), from, 4);
-#elif KZ_DOUBLE
+#elif defined(__AVX2__) && KZ_DOUBLE
   return _mm256_i32gather_pd(from, __m128i(places), 8);
-#else
+#elif defined(__AVX2__)
   return _mm256_i32gather_ps(from, __m256i(places), 4);
+#else
+  Pack found;
+  UNROLL for (int l = 0; l < kLanes; ++l) found[l] = from[places[l]];
+  return found;
 #endif
 }
-#endif
 
 INLINE Pack root(Pack v) {
 #if defined(__AVX512F__)

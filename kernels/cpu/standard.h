@@ -2,6 +2,8 @@
 // all other headers in an unnamed namespace.
 #pragma once
 
+#include <sched.h>
+
 #include <array>
 #include <cstring>
 #include <tuple>

@@ -11,7 +11,7 @@ from .kernel import RawKernel
 
 FUNCTIONS = """abs arange ascontiguousarray broadcast_to ceil clip concatenate cumsum einsum exp
 exp2 expm1 floor fmax fmin frexp full hypot isfinite ldexp log log2 maximum minimum nan_to_num
-ones searchsorted where zeros eye sort reciprocal square subtract""".split()  # noqa: SIM905
+ones searchsorted where zeros eye sort reciprocal square subtract sqrt""".split()  # noqa: SIM905
 METHODS = ["all", "any", "astype", "conj", "copy", "max", "min", "ravel", "reshape", "sum"]
 METHODS += ["argmax", "swapaxes", "take", "view"]
 ATTRIBUTES = ["dtype", "imag", "itemsize", "ndim", "real", "shape", "size", "strides"]

@@ -72,6 +72,16 @@ def _launch(kernel: Any, params: Params, workers: int, queue: Array) -> list[int
     return queue.tolist()
 
 
+def address(array: Array) -> int:
+    return _extension().address(array)
+
+
+def launch_named(
+    name: str, dtype: np.dtype[Any], params: Params, workers: int, queue: Array
+) -> None:
+    _launch(_kernel(instruction_set(), dtype, "direct", name), params, workers, queue)
+
+
 def _kernel_of(stage: Stage) -> Any:
     is_direct = stage.recipe.is_direct
     name = stage.kernel + "_in_lanes" * (is_direct and stage.layout == "lanes")

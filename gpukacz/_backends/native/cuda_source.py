@@ -23,6 +23,7 @@ _DIRECT_ENTRIES = {
     "bounded": "orthogonal",
     "dependent": "orthogonal",
     "banded": "banded",
+    "beam": "beam",
     "sparse_product": "sparse_product",
 }
 
@@ -74,6 +75,7 @@ def all_variants(every_width: bool = False) -> list[Variant]:
     variants += [Variant(kernel, "float64", "block") for kernel in ("bounded", "dependent")]
     variants += [Variant("banded", "float64", "systems")]
     variants += [Variant("sparse_product", t, "rows") for t in ("float64", "complex128")]
+    variants += [Variant("beam", t, "rays") for t in ("float32", "float64")]
     kernels, dtypes = ("householder", "extended"), ("float64", "complex128")
     return variants + [Variant(*pair, "block") for pair in itertools.product(kernels, dtypes)]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import ConvergenceError
-from ..._matrices import BatchedCSR
+from ..._matrices import BatchedCSR, is_operator
 from ..._problem.call import INPUTS, Arrays, Settings
 from . import normal
 from .general import Derivative
@@ -27,6 +27,8 @@ _NUMPY = Library(np, lambda value: value, True)
 def check_differentiable(arrays: Arrays, settings: Settings) -> None:
     if settings.chooses_damp:
         raise TypeError("there is no gradient through a chosen damping; pass Result.damp as damp")
+    if settings.prior or is_operator(arrays.a):
+        raise TypeError("there is no gradient through a prior, an operator or a ParallelBeam")
     if settings.loss:
         raise TypeError("there is no gradient through loss; pass Result.weights as weights")
     if settings.recipe is not None and not settings.recipe.traits.uses_every_row:

@@ -128,7 +128,7 @@ class _Fit:
 def _factor_for(problem: Problem, stage: Stage) -> GramFactor | None:
     """The matrix keeps the last one."""
     a = HostMatrix.of(problem.a, problem.dtype)
-    weights = problem.weights and as_columns(np, problem, problem.weights)[:, :1].real
+    weights: Array = problem.weights and as_columns(np, problem, problem.weights)[:, :1].real
     ridge = float(as_columns(np, problem, problem.damp)[0, 0]) ** 2 if problem.damp else 0.0
     if a.bad_rows is not None and (weights is None or weights[a.bad_rows].any()):
         return None

@@ -11,7 +11,7 @@ import numpy as np
 from ...._arrays import Array, converted, to_numpy
 from ...._headers import constant
 from ...._monitor import Monitor
-from ...._numbers import HUGE, conj, normaliser, peak
+from ...._numbers import conj, normaliser, peak
 from ...._outputs import DENSE_CURVE_POINTS, Outputs
 from ...._problem.problem import Problem
 from ...._result import Status
@@ -131,15 +131,8 @@ class _Chains:
         return to_numpy(column_squares(v, self.xp)) ** 0.5
 
     def record(self, chains: Array, r_norm: Array) -> None:
-        """Adds a point to the residual curves, in place of one for the same sweep."""
-        curve, length = self.out.arrays["curve"], self.out.arrays["curve_length"]
-        is_again = (length[chains] > 0) & (
-            curve[length[chains] - 1, chains, 0] == self.sweeps[chains]
-        )
-        point = np.minimum(length[chains] - is_again, len(curve) - 1)
-        relative = r_norm / np.where(self.b_norm > 0, self.b_norm, 1)[chains]
-        curve[point, chains] = np.stack([self.sweeps[chains], np.fmin(relative, HUGE)], axis=1)
-        length[chains] = point + 1
+        b_norm = np.where(self.b_norm > 0, self.b_norm, 1)[chains]
+        self.out.add_points(chains, self.sweeps[chains], r_norm / b_norm)
 
     def iterate(
         self, r: Array, pending: Array, enough: Array, is_main: bool, scales: Array
@@ -252,5 +245,5 @@ def solve_by_lsmr(
     with Threads(stage.threads) as threads:
         penalty = None if problem.penalty is None else Products(xp, problem.penalty, dtype, threads)
         for places, part in parts_by_matrix(problem):
-            a = Products(xp, part.a, dtype, threads)
+            a = Products(xp, part.a, dtype, threads, stage.layout)
             yield places, _Chains(part, stage, a, penalty, monitor).solve()

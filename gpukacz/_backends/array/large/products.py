@@ -16,6 +16,7 @@ from ...._matrices import Csr, Matrix
 from ...._matrices.kept import Kept
 from ...._matrices.operator import Operator
 from ...._numbers import abs2, conj
+from ...beams import projector_for
 
 WORK_FOR_A_THREAD = 1 << 19  # entries times columns; less is done before a thread has woken
 MOST_BLOCKS, LONG_COLUMN = 16, 4
@@ -137,9 +138,25 @@ class HostMatrix:
 class Products:
     """`times(columns, adjoint)` takes and gives arrays of the module `xp`."""
 
-    def __init__(self, xp: Any, matrix: Matrix, dtype: np.dtype[Any], threads: Threads) -> None:
+    def __init__(
+        self, xp: Any, matrix: Matrix, dtype: np.dtype[Any], threads: Threads, backend: str = ""
+    ) -> None:
         self.xp, self.m, self.host = xp, matrix.m, None
         self.times: Callable[[Array, bool], Array]
+        if matrix.geometry:
+            workers, self.dtype = threads.count or default_threads(), dtype
+            self.times = lambda v, adjoint: (
+                projector_for(
+                    backend,
+                    matrix.geometry,
+                    np.finfo(matrix.values.dtype).dtype,
+                    v.shape[1],
+                    workers,  # type: ignore[arg-type]
+                )
+                .product(v, adjoint)
+                .astype(dtype)
+            )
+            return
         if isinstance(matrix, Operator):
             self.times, self.dtype = matrix.product, dtype
             return
