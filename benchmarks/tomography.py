@@ -53,7 +53,7 @@ def by_astra(name: str, sinogram: np.ndarray, size: int, views: int) -> np.ndarr
 
 
 def ours(
-    b: np.ndarray, size: int, views: int, relax: float = 0.5, sweeps: int = 1, **more: Any
+    b: np.ndarray, size: int, views: int, relax: float = 0.65, sweeps: int = 1, **more: Any
 ) -> Any:
     options = dict(method=gpukacz.RK("views", relax), bounds=(0, None), rtol=0, max_sweeps=sweeps)
     return gpukacz.solve(gpukacz.ParallelBeam(size, views), b, **options, **more).x

@@ -7,7 +7,7 @@ from scipy import optimize, sparse
 from test_dask import client  # noqa: F401
 
 from gpukacz import RK, ParallelBeam, Status, TotalVariation, _priors, lstsq, solve
-from gpukacz._backends.array.order import SHUFFLE, draw
+from gpukacz._backends.array.order import uniform_entries
 from gpukacz._backends.beams import projector_for
 
 rng = np.random.default_rng(0)
@@ -60,9 +60,9 @@ def literal(A, b, sweeps, relax, lo=-np.inf, hi=np.inf, seed=0, prior=lambda x: 
     g, rows = A._geometry, A.tocsr().toarray().astype(float)
     x = np.clip(np.zeros(A.shape[1]), lo, hi)
     for turn in range(sweeps):
-        for view in draw(
-            np, SHUFFLE, len(g.views), np.array([seed], "u8"), turn, range(len(g.views))
-        ):
+        views = g.shuffled_views(uniform_entries(np, np.array([seed], "u8"), turn + 1)[0, -1])
+        assert sorted(views) == list(range(len(g.views)))
+        for view in views:
             for i in view * len(g.offsets) + g.rays:
                 if b[i] == b[i]:
                     a = rows[i]

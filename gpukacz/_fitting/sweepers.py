@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _engine
 from .._arrays import Array, converted, module_of, to_numpy
-from .._backends.array.order import SHUFFLE, draw
+from .._backends.array.order import uniform_entries
 from .._backends.beams import projector_for
 from .._backends.beams.projector import PROJECT, SWEEP, Projector
 from .._matrices import as_matrix
@@ -102,8 +102,10 @@ class BeamSweeper(Sweeper):
         self.image = self.projector.as_image(self.clipped(x))
 
     def sweep(self, turn: int, share: float) -> None:
-        count = len(self.projector.geometry.views)
-        views = draw(np, SHUFFLE, count, self.seed, turn, range(int(share * count)))[:, 0]
+        views = self.projector.geometry.shuffled_views(
+            uniform_entries(np, self.seed, turn + 1)[0, -1]
+        )
+        views = views[: int(share * len(views))]
         self.projector.run(SWEEP, self.image, self.sinogram, views, self.relax, self.limits)
 
     def residual_norms(self) -> Array:

@@ -51,6 +51,7 @@ class Geometry(NamedTuple):
     rays: Array  # class by class. Those of one class share no pixel
     classes: Array  # where each begins
     in_one_pass: Array  # an order with the same effect, which crosses the image once
+    by_angle: Array  # the views
 
     @classmethod
     def of(cls, size: int, angles: Array, offsets: Array) -> Geometry:
@@ -69,7 +70,16 @@ class Geometry(NamedTuple):
             rays,
             np.searchsorted(classes[rays], np.arange(classes.max() + 2)).astype(np.int32),
             np.argsort(offsets + 2 * classes, kind="stable").astype(np.int32),
+            np.argsort(angles % np.pi, kind="stable"),
         )
+
+    def shuffled_views(self, start: float) -> Array:
+        """Each is a golden section of the half turn from the last, so any few differ widely.
+
+        That converges faster than a random order. `start` is from 0 to 1.
+        """
+        places = (start + np.arange(len(self.views)) * (5**0.5 - 1) / 2) % 1
+        return self.by_angle[np.argsort(np.argsort(places))]
 
     @property
     def shape(self) -> tuple[int, int]:

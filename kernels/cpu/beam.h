@@ -21,6 +21,7 @@ struct PackOfLines {
 template <class V>
 class BeamWorker {
   static constexpr bool kIsOneSlice = sizeof(V) == sizeof(Real);
+  static constexpr int kRaysAhead = 4;
 
  public:
   INLINE BeamWorker(const Params& p, int index) : p(p), beam(p.beam), x(static_cast<V*>(p.x)) {
@@ -61,7 +62,8 @@ class BeamWorker {
     return count;
   }
 
-  INLINE V dot(int count, int across) const {
+  INLINE V dot(int count, const Ray& ray) const {
+    const int across = ray.across;
     if constexpr (kIsOneSlice) {
       Pack sum{};
       for (int k = 0; k < count; k += kLanes) {
@@ -70,9 +72,15 @@ class BeamWorker {
       }
       return fold(sum);
     } else {
+      // The next rays move on through the image, in more streams than the processor follows.
+      const i64 ahead = (ray.moves_on ? kRaysAhead + 1 : -kRaysAhead) * across * i64(sizeof(V));
       V sum{}, other{};
-      for (int k = 0; k < count; ++k)
-        sum += own[k] * x[pixels[k]], other += next[k] * x[pixels[k] + across];
+      for (int k = 0; k < count; ++k) {
+        const V* const pixel = x + pixels[k];
+        __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<u64>(pixel) + ahead), 0,
+                           2);
+        sum += own[k] * pixel[0], other += next[k] * pixel[across];
+      }
       return sum + other;
     }
   }
@@ -92,13 +100,13 @@ class BeamWorker {
     const Ray ray(beam, view, which);
     const int count = trace(ray);
     V& entry = static_cast<V*>(beam.sinogram)[view * beam.ray_count + which];
-    if (beam.task == kProject) return void(entry = dot(count, ray.across));
+    if (beam.task == kProject) return void(entry = dot(count, ray));
     V gain = entry;
     if (beam.task == kSweep) {
       Pack squares{};
       for (int k = 0; k < count; k += kLanes)
         squares += abs2(load_pack<Pack>(own + k)) + abs2(load_pack<Pack>(next + k));
-      gain = ray.gain(p, entry, dot(count, ray.across), fold(squares));
+      gain = ray.gain(p, entry, dot(count, ray), fold(squares));
     }
     const V *const lo = static_cast<const V*>(p.lo.data), *const hi =
                                                               static_cast<const V*>(p.hi.data);

@@ -32,12 +32,13 @@ struct Ray {
   int size, first, end;  // the lines that it crosses within the image
   int along, across;     // strides in the image
   Real length;           // between two lines
+  bool moves_on;         // a ray of a larger offset crosses further on
 
   INLINE Ray(const Beam& beam, i64 view, int ray) : size(int(beam.size)) {
     const double* const own = beam.views + 4 * view;
     start = i64(MATH(rint)(beam.offsets[ray] * own[0] * kOne) + own[1]), step = i64(own[2]);
     along = own[3] ? int(beam.stride) : 1, across = own[3] ? 1 : int(beam.stride);
-    length = Real(MATH(fabs)(own[0]));
+    length = Real(MATH(fabs)(own[0])), moves_on = own[0] > 0;
     const double before = -kOne - start, after = size * kOne - 1 - start;
     const double from = (step > 0 ? before : after) / (step ? step : 1);
     const double to = (step > 0 ? after : before) / (step ? step : 1);
