@@ -1,7 +1,8 @@
-"""Thousands of linear systems in one call, by randomized Kaczmarz methods on GPU and CPU."""
+"""Thousands of least-squares fits and linear systems in one call, on GPU and CPU."""
 
 import importlib as _importlib
 from types import ModuleType as _ModuleType
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import problems
 from ._api import lstsq, solve
@@ -50,7 +51,11 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _ModuleType:
-    if name == "plot":  # needs matplotlib, so it loads on first use
-        return _importlib.import_module(".plot", __name__)
-    raise AttributeError(f"module 'gpukacz' has no attribute {name!r}")
+if _TYPE_CHECKING:  # so that a misspelt name is an error
+    from . import plot as plot
+else:
+
+    def __getattr__(name: str) -> _ModuleType:
+        if name == "plot":  # needs matplotlib, so it loads on first use
+            return _importlib.import_module(".plot", __name__)
+        raise AttributeError(f"module 'gpukacz' has no attribute {name!r}")

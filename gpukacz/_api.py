@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, Literal
 
 import numpy as np
 
-from ._arrays import PLAIN, is_jax, is_labelled, is_lazy, is_tensor, is_traced_by_jax
+from ._arrays import PLAIN, is_jax, is_labelled, is_lazy, is_pandas, is_tensor, is_traced_by_jax
 from ._checks import choice
 from ._fitting.call import run
-from ._methods import Method
+from ._methods import Method, MethodName
 from ._monitor import Progress
 from ._problem.call import Arrays, Bisquare, Discrepancy, Huber, Settings, split_loss
 from ._problem.checked import split_bounds, split_equality
 from ._result import Result
+
+Backend = Literal["auto", "cuda", "cpu", "numpy", "cupy"]
+OnFailure = Literal["warn", "raise", "ignore"]
+NanPolicy = Literal["propagate", "omit", "raise"]
+Undetermined = Literal["least-norm", "nan"]
 
 
 def solve(
     A: Any,
     b: Any,
     *,
-    method: str | Method = "auto",
+    method: MethodName | Method = "auto",
     rtol: float | None = None,
     atol: Any = 0.0,
     max_sweeps: float | None = None,
@@ -29,16 +34,18 @@ def solve(
     x0: Any = None,
     seed: Any = 0,
     bounds: tuple[Any, Any] | None = None,
-    backend: str = "auto",
+    backend: Backend = "auto",
     threads: int | None = None,
     history: bool = False,
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
-    on_failure: str = "warn",
+    on_failure: OnFailure = "warn",
     rcond: float | None = None,
     damp: Any = 0.0,
-    undetermined: str | None = None,
+    undetermined: Undetermined | None = None,
     prior: Callable[[Any], Any] | None = None,
+    nan_policy: NanPolicy = "propagate",
+    dim: Hashable | None = None,
 ) -> Result:
     """Solve the consistent systems Ax = b. For noisy data use `lstsq`.
 
@@ -74,6 +81,9 @@ def solve(
             the values nearest to x0, as the default does after a `RankWarning`. "nan" gives NaN.
         prior: applied to x after each sweep of "rk": a `TotalVariation`, or a function from
             (chains, n) to the same shape.
+        nan_policy: "propagate" fails a chain with a NaN, "omit" drops the equations that hold one,
+            and "raise" refuses the call. Masked entries are always omitted.
+        dim: for xarray, the dimension of the equations. It is not needed if A and b share only one.
     """
     lo, hi = split_bounds(bounds)
     atol, atols = (atol, None) if _is_number(atol) else (0.0, atol)
@@ -82,18 +92,18 @@ def solve(
         method=method, least_squares=False, rtol=rtol, atol=atol, max_sweeps=max_sweeps,
         check_every=check_every, backend=backend, threads=threads, history=history,
         progress=progress, callback=callback, on_failure=on_failure, rcond=rcond,
-        undetermined=undetermined,
+        undetermined=undetermined, nan_policy=nan_policy,
     )  # fmt: skip
     if prior is not None:
         options["prior"] = prior
-    return _run(Arrays(A, b, x0=x0, seed=seed, damp=damp, lo=lo, hi=hi, atols=atols), options)
+    return _run(Arrays(A, b, x0=x0, seed=seed, damp=damp, lo=lo, hi=hi, atols=atols), options, dim)
 
 
 def lstsq(
     A: Any,
     b: Any,
     *,
-    method: str = "auto",
+    method: Literal["auto", "direct", "gk", "lsmr"] = "auto",
     damp: Any = 0.0,
     bounds: tuple[Any, Any] | None = None,
     rtol: float | None = None,
@@ -102,20 +112,21 @@ def lstsq(
     check_every: float | None = None,
     x0: Any = None,
     seed: Any = 0,
-    backend: str = "auto",
+    backend: Backend = "auto",
     threads: int | None = None,
     history: bool = False,
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
-    on_failure: str = "warn",
+    on_failure: OnFailure = "warn",
     rcond: float | None = None,
     weights: Any = None,
-    nan_policy: str = "propagate",
-    uncertainty: str | None = None,
+    nan_policy: NanPolicy = "propagate",
+    uncertainty: Literal["stderr", "covariance"] | None = None,
     penalty: Any = None,
     equality: tuple[Any, Any] | None = None,
-    undetermined: str | None = None,
-    loss: str | Huber | Bisquare | None = None,
+    undetermined: Undetermined | None = None,
+    loss: Literal["huber", "bisquare"] | Huber | Bisquare | None = None,
+    dim: Hashable | None = None,
 ) -> Result:
     """Minimise Σ wᵢ |b − Ax|ᵢ² + damp² ‖Lx‖², with the least ‖x − x0‖ where that is not unique.
 
@@ -134,8 +145,6 @@ def lstsq(
             meet this test too, if you name an rtol.
         max_sweeps: a sweep is one pass over A.
         weights: w, (..., m). A row of weight 0 is ignored, whatever it holds.
-        nan_policy: "propagate" fails a chain with a NaN, "omit" drops the equations that hold one,
-            and "raise" refuses the call. Masked entries are always omitted.
         uncertainty: "stderr" fills `Result.stderr`, `.sigma` and `.dof`, and
             "covariance" also `Result.covariance`.
         penalty: L, (p, n) or a diagonal (n,). The default is the identity.
@@ -165,27 +174,36 @@ def lstsq(
         A, b, x0=x0, seed=seed, damp=damp, lo=lo, hi=hi, weights=weights, penalty=penalty, c=c, d=d,
         atols=atols, noise=noise,
     )  # fmt: skip
-    return _run(arrays, options)
+    return _run(arrays, options, dim)
 
 
 def _is_number(value: Any) -> bool:
     return value is None or isinstance(value, (int, float, str, np.generic))
 
 
-def _run(arrays: Arrays, options: dict[str, Any]) -> Result:
+def _run(arrays: Arrays, options: dict[str, Any], dim: Hashable | None = None) -> Result:
     """Hands the call to the adapter for its arrays' library, if they need one."""
-    if PLAIN.issuperset(map(type, arrays)):
+    if dim is None and PLAIN.issuperset(map(type, arrays)):
         return run(arrays, Settings.of(arrays, options))
     given = [value for value in arrays.entries if type(value) not in PLAIN]
+    has_dims = any(map(is_labelled, given)) or getattr(arrays.a, "_labels", None)
+    if dim is not None and not has_dims:
+        raise ValueError(
+            f"dim={dim!r} needs xarray's DataArrays; for other arrays, put that axis last"
+        )
+    if any(map(is_pandas, given)):
+        from ._libraries import pandas
+
+        arrays = pandas.aligned(arrays)
     if any(is_tensor(value) for value in given):
         from ._libraries import torch
 
         return torch.run(arrays, options)
     settings = Settings.of(arrays, options)
-    if any(map(is_labelled, given)) or getattr(arrays.a, "_labels", None):
+    if has_dims:
         from ._libraries import xarray
 
-        return xarray.run(arrays, lambda plain: _run(plain, options))
+        return xarray.run(arrays, dim, lambda plain: _run(plain, options))
     if any(map(is_lazy, given)):
         from ._libraries import dask
 

@@ -33,6 +33,10 @@ def is_lazy(value: Any) -> bool:
     return _is(value, "dask.array", "Array")
 
 
+def is_pandas(value: Any) -> bool:
+    return _is(value, "pandas", "DataFrame") or _is(value, "pandas", "Series")
+
+
 def is_labelled(value: Any) -> bool:
     return _is(value, "xarray", "DataArray")
 
@@ -162,7 +166,7 @@ def unwrap(name: str, value: Any) -> Array:
         array, mask = unwrap_masked(name, value)
         if mask is not None:
             raise TypeError(f"{name} has masked entries, which only A, b and weights may have")
-    elif _is(value, "pandas", "DataFrame") or _is(value, "pandas", "Series"):
+    elif is_pandas(value):
         array = np.asarray(value)
         array = array if array.dtype.kind in "biufc" else _from_pandas(name, value)
     else:

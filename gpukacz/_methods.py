@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 from ._checks import choice, number
 from ._headers import option_names
@@ -300,6 +300,10 @@ BY_NAME: dict[str, Method] = {
 }
 
 
+MethodName = Literal[
+    "auto", "direct", "lsmr", "gk", "rk", "sag", "sag-rk", "sag-rk2", "apk", "adagrad", "ark",
+    "greedy", "quantile", "bregman",
+]  # fmt: skip
 SOLVE_METHODS = ("auto", "direct", *BY_NAME, "lsmr")
 LSTSQ_METHODS = {"auto": None, "direct": DIRECT, "gk": COLUMN_SWEEPS, "lsmr": LSMR}
 

@@ -155,7 +155,7 @@ class Derived(Operand):
         self.count, self.array, self.flat = math.prod(self.own), None, None
 
     def take(self, batch: tuple[int, ...], chains: range | Array, in_place: bool = False) -> Items:
-        found = []
+        found, choice = [], None
         for part in self.parts:
             if isinstance(part, Derived) and self.dtype.itemsize > part.dtype.itemsize:
                 part = part.of_type(np.promote_types(part.dtype, np.finfo(self.dtype).dtype))

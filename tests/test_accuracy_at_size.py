@@ -103,11 +103,13 @@ def verdicts(seed, backend):
     result = lstsq(
         prepare(own) if seed % 7 == 3 else own, b, backend=backend, on_failure="ignore", **options
     )
+    roots = np.broadcast_to(options.get("weights", 1), b.shape).astype(A.dtype) ** 0.5
     for k in range(len(b)):
         if not result.converged[k]:
             yield Status(result.status[k]).name
         elif oracle.error(result.x[k], x[k]) <= oracle.PROMISED[A.dtype.char] or (
-            not options and oracle.keeps_the_promise(result.x[k], x[k], A, b[k])
+            options.keys() <= {"weights"}
+            and oracle.keeps_the_promise(result.x[k], x[k], roots[k, :, None] * A, roots[k] * b[k])
         ):
             yield "right"
         else:

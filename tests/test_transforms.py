@@ -33,6 +33,16 @@ def test_compile_makes_one_graph_with_its_gradient(cpu):
     assert close(torch.autograd.grad(swept[1], y)[0], torch.linalg.pinv(A)[1])
 
 
+def test_inference_compiles_and_make_fx_follows_its_input(cpu):
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    compiled = torch.compile(fit, fullgraph=True, backend="aot_eager")
+    assert close(compiled(A, Y), [1, 2])
+    with torch.no_grad():
+        assert close(compiled(A, Y.clone().requires_grad_()), [1, 2])
+    assert close(make_fx(fit)(A, Y)(A, 3 * Y), [3, 6])
+
+
 def test_the_operator_describes_its_outputs(cpu):
     from gpukacz._libraries import torch as adapter
 

@@ -26,7 +26,7 @@ def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, answer
 
 
-def _race(table: Table, systems: int, m: int, n: int, noise: float, backend: str) -> bool:
+def _race(table: Table, systems: int, m: int, n: int, noise: float, backend: Any) -> bool:
     A, b, _ = problems.gaussian(m, n, batch=systems, dtype=np.float32, noise=noise)
     run, At = lstsq if noise else solve, A.swapaxes(1, 2)
     seconds, result = _timed(lambda: run(A, b, backend=backend))

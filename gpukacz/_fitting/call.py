@@ -40,7 +40,7 @@ def run(arrays: Arrays, settings: Settings, warn: Warn = warn_caller) -> Result:
         problem = make_problem(arrays, settings)
         home.check_holds(problem.dtype)
         if settings.nan_policy == "raise":
-            _refuse_nan(problem)
+            _refuse_nan(problem, arrays)
         xp = np if home.device is None else import_cupy()
         monitor = Monitor(problem.chains, settings.progress, settings.callback)
         try:
@@ -86,8 +86,14 @@ def _loop(problem: Problem, settings: Settings) -> equality.Solve:
     return equality.with_independent_rows(solve) if problem.c else solve
 
 
-def _refuse_nan(problem: Problem) -> None:
-    for name, values in ("A", problem.a.values.array), ("b", problem.b.array):
+def _refuse_nan(problem: Problem, arrays: Arrays) -> None:
+    for name, given, values in (
+        ("A", arrays.a, problem.a.values.array),
+        ("b", arrays.b, problem.b.array),
+    ):
+        values = given.compressed() if isinstance(given, np.ma.MaskedArray) else values
+        if values is None:  # b is derived, to fail the chains that have one
+            raise ValueError("an option holds a NaN, and nan_policy is 'raise'")
         if values.size and bool((largest := values.max()) != largest):
             raise ValueError(
                 f"{name} holds a NaN, and nan_policy is 'raise'; 'omit' would skip those equations"

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
 from .. import _methods
 from .._arrays import is_tensor, on_device, to_numpy, unwrap, wants_gradient
@@ -340,7 +341,7 @@ class _Once(torch.autograd.Function):
 
 
 def _is_transformed(*values: Any) -> bool:
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or get_proxy_mode():
         return True
     return any(
         torch._C._functorch.is_functorch_wrapped_tensor(v)
@@ -435,7 +436,12 @@ def run(arrays: Arrays, options: dict[str, Any]) -> Result:
                 Settings(None, options["least_squares"], chooses_damp=options.get("chooses_damp"))
             )
         tensors, columns = _as_tensors(arrays)
-        if torch.compiler.is_compiling():
+        needs_graph = torch.is_grad_enabled() and any(
+            v is not None and v.requires_grad for v in tensors
+        )
+        if torch.compiler.is_compiling() and not needs_graph:
+            outputs = _solve(_call(options, columns), *tensors)
+        elif torch.compiler.is_compiling():
             outputs = _Solution.apply(_call(options, columns), None, *tensors)
         else:
             outputs = _DualSolution.apply(_call(options, columns), None, *tensors)

@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Home, converted, home_of, is_labelled, is_lazy, is_traced_by_jax
+from .._arrays import (
+    Array,
+    Home,
+    converted,
+    home_of,
+    is_labelled,
+    is_lazy,
+    is_pandas,
+    is_traced_by_jax,
+)
 from .._operand import Operand, working_dtype
 from . import as_matrix, as_penalty
 from .kept import bytes_in
@@ -23,6 +32,7 @@ class Prepared:
     def __init__(self, A: Any, *, penalty: Any = None) -> None:
         entries = A.data if isinstance(A, BatchedCSR) else A
         self._labels = (A.dims, A.coords.to_dataset().copy(deep=True)) if is_labelled(A) else None
+        self._pandas_axes = A.axes if is_pandas(A) else None
         if is_lazy(entries) or is_traced_by_jax(entries):
             raise TypeError(
                 "prepare needs the entries of A, so not a Dask array or a traced one; "
@@ -75,12 +85,17 @@ class Prepared:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """What was kept is left behind, and made again on first need."""
-        return _restored, (*self._arguments(), self._given_dtype, self._labels, self._home)
+        return _restored, (
+            *self._arguments(),
+            self._given_dtype,
+            (self._labels, self._pandas_axes),
+            self._home,
+        )
 
 
 def _restored(a: Any, penalty: Any, dtype: np.dtype[Any], labels: Any, home: Home) -> Prepared:
     prepared = Prepared(a, penalty=penalty)
-    prepared._given_dtype, prepared._labels = dtype, labels
+    prepared._given_dtype, (prepared._labels, prepared._pandas_axes) = dtype, labels
     prepared._home = prepared._home._replace(library=home.library)
     return prepared
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, unwrap, unwrap_masked
-from .._matrices import as_matrix, as_penalty, is_sparse
+from .._matrices import Matrix, as_matrix, as_penalty, is_sparse
 from .._matrices.prepared import Prepared
 from .._methods import LSMR, VIEWS
 from .._operand import Operand, working_dtype
 from . import checked
 from .call import INPUTS, Arrays, Settings
 from .checked import check_last_axis, distinct
+from .nan_options import with_failures, without_nan_options
 from .problem import Problem
 from .transforms import with_gaps
 
@@ -79,6 +80,18 @@ def make_problem(given: Arrays, settings: Settings) -> Problem:
             f"one view after another; got {b.shape}. Reshape (..., views, rays) to that"
         )
     check_last_axis("b", b.shape, a.m, "rows")
+    try:
+        return _problem(given, settings, a, b, masks := [masked_rows, masked_b])
+    except ValueError:  # looking for NaN in every option would slow all other calls
+        if (cleaned := without_nan_options(given, settings.nan_policy == "omit")) is None:
+            raise
+    return with_failures(_problem(cleaned[0], settings, a, b, masks), cleaned[1])
+
+
+def _problem(
+    given: Arrays, settings: Settings, a: Matrix, b: Array, gaps: list[Array | None]
+) -> Problem:
+    prepared = given.a if isinstance(given.a, Prepared) else None
     arrays = {"b": b, **_options(given, a.m, a.n)}
     kinds = (prepared or a.values).dtype, b.dtype, (b if given.x0 is None else arrays["x0"]).dtype
     dtype = working_dtype(*kinds)
@@ -99,7 +112,7 @@ def make_problem(given: Arrays, settings: Settings) -> Problem:
         kind = INPUTS[name]
         operand = Operand(values, len(kind.axes), dtype if kind.dtype is None else kind.dtype)
         operands[name], leading[kind.shown] = operand, operand.leading
-    for mask in masked_rows, masked_b:
+    for mask in gaps:
         if mask is not None:
             masks.append(Operand(mask, 1, mask.dtype))
     shape = broadcast(leading)

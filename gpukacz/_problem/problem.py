@@ -12,7 +12,7 @@ from .._arrays import Array
 from .._matrices import Dense, Matrix
 from .._matrices.decomposition import Decomposition
 from .._matrices.kept import Kept
-from .._operand import Items, Operand, Scattered
+from .._operand import Derived, Items, Operand, Scattered
 
 
 class Form(NamedTuple):
@@ -175,7 +175,10 @@ class Problem(NamedTuple):
         """The dense systems of every `step`-th equation."""
         rows = slice(step // 2, None, step)
         a = Dense(Operand(self.a.values.array[..., rows, :], 2, self.dtype))
-        b = Operand(self.b.array[..., rows], 1, self.dtype)
+        if self.b.array is None:
+            b: Operand = Derived((a.m,), self.dtype, lambda _, __, v: v[:, rows], self.b)
+        else:
+            b = Operand(self.b.array[..., rows], 1, self.dtype)
         return Problem(self.shape, self.dtype, a, b, self.seed)
 
     def with_rows(self, **rows: Array) -> Problem:

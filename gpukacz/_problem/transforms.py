@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, converted
+from .._arrays import Array, converted, to_numpy
 from .._matrices import Matrix
 from .._matrices.kept import Kept
 from .._numbers import exponent_of, power_of_two, wide
@@ -90,7 +90,12 @@ def _penalty_block(a: Matrix, penalty: Matrix, damp: Operand) -> Block:
 
     scale: Operand = Derived((), _DOUBLE, balance, a.values, penalty.values)
     if scale.is_shared:
-        scale = Operand(scale.take((), range(1)).values[0, ...], 0, _DOUBLE)
+        whole, key = scale, (dtype, penalty.fingerprint())
+
+        def kept(*_: Any) -> Array:
+            return a.kept.get("balance", lambda: to_numpy(whole.take((), range(1)).values), key)
+
+        scale = Derived((), _DOUBLE, kept)
     values = Derived(penalty.values.core, dtype, scaled, penalty.values, scale)
     weights = Derived((rows,), dtype, squared, damp, scale)
     return Block(penalty.with_values(values), _constant(0, rows, dtype), weights)

@@ -62,7 +62,7 @@ class CpuProjector(_Compiled):
         memory = np.zeros((size := rows * self.width * self.dtype.itemsize) + 64, np.uint8)
         return memory[-memory.ctypes.data % 64 :][:size].view(self.dtype).reshape(rows, self.width)
 
-    def visit(self, task: int, *arguments: Any) -> None:  # type: ignore[override]
+    def visit(self, task: int, *arguments: Any) -> None:
         params, g = self.params(cpu.address, task, *arguments), self.geometry
         work = g.size * len(g.offsets) // (len(g.classes) - 1)
         workers = max(1, min(self.threads, work // CROSSINGS_FOR_A_THREAD))
@@ -80,7 +80,7 @@ class CudaProjector(_Compiled):
     def width_for(self, slices: int) -> int:
         return min(1 << (slices - 1).bit_length(), WARP)
 
-    def visit(self, task: int, image: Array, sinogram: Array, views: Array, *rest: Any) -> None:  # type: ignore[override]
+    def visit(self, task: int, image: Array, sinogram: Array, views: Array, *rest: Any) -> None:
         from ..native import cuda
         from ..native.cuda_source import Variant
 

@@ -143,19 +143,14 @@ class Products:
     ) -> None:
         self.xp, self.m, self.host = xp, matrix.m, None
         self.times: Callable[[Array, bool], Array]
-        if matrix.geometry:
-            workers, self.dtype = threads.count or default_threads(), dtype
-            self.times = lambda v, adjoint: (
-                projector_for(
-                    backend,
-                    matrix.geometry,
-                    np.finfo(matrix.values.dtype).dtype,
-                    v.shape[1],
-                    workers,  # type: ignore[arg-type]
-                )
-                .product(v, adjoint)
-                .astype(dtype)
-            )
+        if geometry := matrix.geometry:
+            workers, real = threads.count or default_threads(), np.finfo(matrix.values.dtype).dtype
+
+            def project(v: Array, adjoint: bool) -> Array:
+                projector = projector_for(backend, geometry, real, v.shape[1], workers)
+                return projector.product(v, adjoint).astype(dtype)
+
+            self.times, self.dtype = project, dtype
             return
         if isinstance(matrix, Operator):
             self.times, self.dtype = matrix.product, dtype
