@@ -103,13 +103,14 @@ def report(variant: Variant, arch: str) -> dict[str, Any]:
         return sum(map(int, found))
 
     registers = total(r"Used (\d+) registers")
+    static_bytes = total(r"(\d+) bytes smem") if "smem" in log else 0
     return {
         "kernel": "/".join(variant),
         "arch": arch,
         "registers": registers,
         "local_bytes": total(r"(\d+) bytes (?:spill|stack frame)"),
         "barriers": total(r"used (\d+) barriers"),
-        **residency(variant, arch, registers, total(r"(\d+) bytes smem")),
+        **residency(variant, arch, registers, static_bytes),
     }
 
 
