@@ -132,3 +132,8 @@ def test_converged_means_right_at_size(host, stages, ran):
     if host == "cpu":
         assert set(stages) >= {"products", "gram", "bounded", "householder", "lapack"}
         assert ran >= {"products", "gram", "gram_in_lanes", "bounded"}
+
+
+@pytest.mark.slow
+def test_a_redundant_constraint_on_unknowns_that_are_0(cpu):
+    assert set(verdicts(1948, cpu)) == {"right"}

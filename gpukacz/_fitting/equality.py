@@ -79,7 +79,8 @@ def _mark_infeasible(
 ) -> None:
     """The rows that were dropped must hold too."""
     x = wide(to_numpy(solved.out.arrays["x"])).reshape(*problem.shape, problem.n, 1)
-    size = np.abs(c) @ np.abs(x) + np.abs(d) + 2.0**-52 / eps * peak(c, -1) * peak(x, -2)
+    # An entry that should be 0 has the error of a solve in double, which follows the largest.
+    size = np.abs(c) @ np.abs(x) + np.abs(d) + (2.0**-52 / eps) ** 0.4 * peak(c, -1) * peak(x, -2)
     missed = (np.abs(c @ x - d) > CONSTRAINT_ROUNDINGS * problem.n**0.5 * eps * size).any(
         axis=(-2, -1)
     )
