@@ -200,3 +200,13 @@ SCAN = np.ones(BEAM.shape[0])
 def test_refusals(run, A, b, options, cause):
     with pytest.raises(ValueError, match=cause):
         run(A, b, **options)
+
+
+@pytest.mark.parametrize(
+    "run, options",
+    [(solve, dict(rtol=0, max_sweeps=2, prior=TotalVariation(0.1))), (lstsq, dict(damp=2))],
+)
+def test_device_arrays_stay_there(emulated, run, options):
+    b = rng.random((3, BEAM.shape[0]), "f")
+    x = run(BEAM, emulated.asarray(b), backend="cuda", **options).x
+    assert close(x.get(), run(BEAM, b, backend="numpy", **options).x, 1e-3)

@@ -116,3 +116,11 @@ def test_gaps_in_weights_masks_and_solve(host):
             np.abs(solve(A, rays, nan_policy="omit", method=method, backend=host).x - LO).max()
             < 1e-5
         )
+
+
+def test_an_index_of_several_levels(cpu):
+    index = pd.MultiIndex.from_arrays([[1, 1, 1, 2, 2, 2, 2], TIMES])
+    X, y = pd.DataFrame(A, index), pd.Series(B[0], index)
+    assert np.array_equal(lstsq(X, y[::-1]).x, lstsq(X, y).x)
+    with pytest.warns(UserWarning, match="by position"):
+        lstsq(X, y.reset_index(drop=True))

@@ -244,3 +244,8 @@ def test_a_large_pattern_is_factored_only_if_the_iteration_is_slow(
     x = A.T @ rng.standard_normal(A.shape[0])  # so it has the least norm
     result = lstsq(A, A @ x, undetermined="least-norm")
     assert stages == expected and result.converged and errors(result.x, x) < 1e-8
+
+
+def test_direct_takes_a_band_whose_triangle_would_not_fit(cpu):
+    result = lstsq(sparse.identity(200_000), np.ones(200_000), damp=1, method="direct")
+    assert result.converged and np.abs(result.x - 0.5).max() < 1e-12

@@ -127,3 +127,9 @@ def test_an_operator_under_auto(cpu):
 def test_refusals(operator, options, error, cause):
     with pytest.raises(error, match=cause):
         lstsq(operator, B, **options)
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (3, 0), (3, 3)])
+def test_nothing_to_fit(cpu, shape):
+    result = lstsq(np.zeros(shape), np.ones(shape[0]), method="lsmr")
+    assert result.converged and not result.x.any()

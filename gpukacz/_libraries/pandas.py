@@ -14,11 +14,9 @@ _SAME_AS = {"l": "n", "h": "n", "r": "n"}
 
 
 def _holds_same(own: pd.Index, other: pd.Index | None) -> bool:
-    return (
-        other is not None
-        and len(own) == len(other)
-        and bool(own.isin(other).all() and other.isin(own).all())
-    )
+    if other is None or (len(own), own.nlevels) != (len(other), other.nlevels):
+        return False
+    return bool(own.isin(other).all() and other.isin(own).all())
 
 
 class _Labels:

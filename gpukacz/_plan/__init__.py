@@ -47,6 +47,10 @@ def plan(
     `settings` must have no callback, to be kept.
     """
     forms = {"given": given, "stacked": form, "sparse": sparse[0] if sparse else form}
+    if sparse and settings.wants_direct and not can_factor(form):  # but a sparse factor may do
+        found = plan(given, form, settings._replace(recipe=None), machine, sparse)
+        if found[0].recipe.is_direct:
+            return found
     stages = stages_for(form, settings, machine.backend)
     if sparse or may_use_sparsity(form, settings):
         stages = with_sparse_stages(

@@ -162,9 +162,9 @@ class _Chains:
             r = self.b - self.map.times(answer) if bool(x.any()) else self.b.copy()
             r_norm = self.norms(r)
             excess = np.where(r_norm == 0, 0, r_norm / self.enough)
-            if self.flatness:
+            if self.stage.least_squares:
                 gradient = self.norms(self.per_norm * self.map.adjoint_times(r))
-                excess = np.fmin(excess, gradient / (self.flatness * r_norm))
+                excess = np.fmin(excess, np.where(gradient, gradient / (self.flatness * r_norm), 0))
             ends = [
                 (excess <= 1, Status.CONVERGED),
                 (~np.isfinite(r_norm), Status.DIVERGED),
