@@ -36,8 +36,8 @@ INLINE Doubles load_converted(const T* from) {
         sizeof(T) == 1 ? (kSigned ? _mm256_cvtepi8_epi32(bytes) : _mm256_cvtepu8_epi32(bytes))
                        : (kSigned ? _mm256_cvtepi16_epi32(bytes) : _mm256_cvtepu16_epi32(bytes)));
 #elif defined(__AVX2__)
-    const __m128i bytes =
-        sizeof(T) == 1 ? _mm_cvtsi32_si128(load_pack<int>((const int*)from)) : _mm_loadu_si64(from);
+    __m128i bytes{};
+    std::memcpy(&bytes, from, kLanes * sizeof(T));
     constexpr bool kSigned = std::is_signed_v<T>;
     return _mm256_cvtepi32_pd(
         sizeof(T) == 1 ? (kSigned ? _mm_cvtepi8_epi32(bytes) : _mm_cvtepu8_epi32(bytes))
