@@ -124,7 +124,7 @@ class BoundedSolver : public OnColumns<BoundedSolver> {
       const auto norm = search.norms(at), nothing = 0 * norm;
       const auto gain = search.inward(at) + (norm + slope) * energy + norm * of_gradient;
       const auto square = norm > 0 ? abs2(gain / norm) + 1e-300 : nothing + infinity();
-      return search.may_move(at) & !(gain < 0) ? square : nothing;
+      return (search.may_move(at) & !(gain < 0)) ? square : nothing;
     }));
     // With no free column, a missed constraint would not show in the first bound.
     if (inward == 0 && (inverse_norm > 0 || !constraints)) return inverse_norm * energy;

@@ -326,7 +326,7 @@ struct BoundedSearch {
     const double outside = Team::sum(n, [&](auto at) {
       const auto value = combined(n, targets, [&](int j) { return inverse[j]; }, at);
       step.set(at, value);
-      return (value > lo(at)) & (value < hi(at)) ? 0 * numbers(at) : numbers(at);
+      return ((value > lo(at)) & (value < hi(at))) ? 0 * numbers(at) : numbers(at);
     });
     if (outside != 0 || !(holds_all || free_all())) return false;
     Team::each(
