@@ -28,8 +28,9 @@ extern "C" __global__ void __launch_bounds__(kMaxThreads, (1 << 16) / (kMaxThrea
   constexpr int kSlots = sizeof slot_memory / sizeof(char*);
   char* const near = reinterpret_cast<char*>(on_chip);
   if (!p.workspace) {
-    if (Team::rank() == 0)
-      p.queue->needs = KZ_CHAIN{{p, worker_memory, slot_memory[0], near}}.needs();
+    if (Team::rank() != 0) return;
+    worker_memory = slot_memory[0] = near;  // addresses are formed from them, but not used
+    p.queue->needs = KZ_CHAIN{{p, worker_memory, slot_memory[0], near}}.needs();
     return;
   }
   auto spent = [&](i64 done) { return done >= p.budget; };
