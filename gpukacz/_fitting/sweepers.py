@@ -87,9 +87,9 @@ class BeamSweeper(Sweeper):
 
     def norms(self, sinogram: Array) -> Array:
         """Without the missing rays."""
-        xp, size = self.xp, 1 << (12 if self.xp is np else 20)
-        squares = xp.zeros(self.projector.width)
-        for start in range(0, len(sinogram), size := size * 16 // self.projector.width):
+        xp, width = self.xp, self.projector.width
+        squares, size = xp.zeros(width), (1 << (16 if xp is np else 24)) // width
+        for start in range(0, len(sinogram), size):
             own = self.sinogram[start : start + size]
             part = xp.where(own == own, sinogram[start : start + size], 0).astype(float)
             squares += xp.einsum("ij,ij->j", part, part)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
+from ..._plan.kernels import WARP
 from ..._stage import padded
 from ..native import cpu
 from ..native.params import QUEUE, STRUCT, Address, Params
@@ -15,7 +16,7 @@ from .projector import PROJECT, Projector
 
 # Runs of rays in a class, for each thread; and the crossings in a class that are worth a thread.
 RUNS, CROSSINGS_FOR_A_THREAD = 2, 1 << 13
-WARP, WARPS_IN_BLOCK = 32, 4
+WARPS_IN_BLOCK = 4
 
 
 class _Compiled(Projector):
