@@ -151,7 +151,9 @@ def fixed_effects(moving: float) -> Job:
         return x - null * (null @ x)
 
     return Job(
-        lambda: gpukacz.lstsq(A, b, undetermined="least-norm").x,
+        lambda: (
+            gpukacz.lstsq(A, b, rtol=1e-12 if moving > 0.1 else None, undetermined="least-norm").x
+        ),
         {},
         scaled(1e-15),
         1e-6,

@@ -70,7 +70,7 @@ def planned(given: Problem, settings: Settings, xp: Any, may_try: bool = False) 
     if _plan.may_use_sparsity(form, settings) and (own := _in_csr(given, problem, settings)):
         csr = own.a
         assert isinstance(csr, Csr)
-        if may_try and (trial := _plan.trial_of_lsmr(form, csr, settings)):
+        if may_try and (trial := _plan.trial_of_lsmr(form, csr, settings, backend.name)):
             return Planned(backend, (trial,), problems, is_trial=True)
         sparsity, places = csr.kept.get("sparsity", lambda: analyse(csr.pattern))
         problems["sparse"], sparse = own._replace(places=places), (own.form, sparsity)

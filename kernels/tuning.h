@@ -225,6 +225,9 @@ constexpr double kLargestStiffness = 1e4;
 // So many steps of the power method estimate the norm of an inverse, to within this factor.
 constexpr int kPowerSteps = 3;
 constexpr double kPowerMargin = 2;
+// A dense Gram matrix is first formed in single precision if some of A's columns have a condition
+// number below this.
+constexpr double kSingleGramCondition = 3;
 // A singular Gram matrix is shifted by this share of its largest diagonal entry. The rounding of a
 // step into the null space grows as one over its square.
 constexpr double kNullShift = 1e-10;
@@ -253,6 +256,8 @@ constexpr double kEvenColumns = 3;
 // share.
 constexpr double kNullTolerance = 1e-12;
 constexpr double kNullShare = 1e-9;
+// Conjugate gradients on A^H A can follow the residual's norm down to this share of its start.
+constexpr double kFollowedResidual = 1e-6;
 // After so many such directions, the least norm is sought with unscaled columns instead.
 constexpr int kNullDirections = 4;
 

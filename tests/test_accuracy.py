@@ -274,6 +274,14 @@ def test_converged_means_right_with_options_in_combination(backend, any_route, s
         reached(backend, stages, ran)
 
 
+def test_a_least_norm_answer_on_its_bounds_is_kept(backend):
+    """Rounding puts some of its zeros outside, and another minimiser is 10⁹ times as long."""
+    A, b, options, rows, targets = with_more_options(1878)
+    result = lstsq(A, b, backend=backend, undetermined="least-norm", **options)
+    assert result.converged and result.rank == 8
+    assert oracle.error(result.x, oracle.minimiser(rows, targets)) <= 1e-9
+
+
 def test_the_judge_rejects_what_sweeps_call_converged(cpu):
     A, b = np.float32([[1, 1], [1, 1], [0, 1e-3]]), np.float32([1, 3, 5e-3])
     assert verdict(A, b, {}, np.float32([-0.01, 2.01]), 2) == "wrong"

@@ -9,6 +9,8 @@ from scipy import io, linalg, sparse
 
 import gpukacz
 from gpukacz import BatchedCSR, Status, lstsq, prepare, solve
+from gpukacz._backends.array.large.products import HostMatrix
+from gpukacz._plan import route
 from gpukacz._plan import sparse as sparse_plan
 
 CASES = int(os.environ.get("GPUKACZ_CASES", "2000")) // 10
@@ -159,10 +161,17 @@ def test_a_converged_iteration_is_not_factored_at_great_cost(cpu, stages):
     assert errors(x, A.T @ sparse.linalg.spsolve((A @ A.T).tocsc(), b)) < 1e-8
 
 
-def test_one_large_dense_system(cpu, stages):
+@pytest.mark.parametrize("twin, in_single", [(None, [True]), (1, [False]), (-1, [True, False])])
+def test_one_large_dense_system(cpu, stages, monkeypatch, twin, in_single):
+    """Single precision is tried for its Gram matrix, unless the first columns already forbid it."""
+    formed, gram = [], HostMatrix.gram
+    monkeypatch.setattr(HostMatrix, "gram", lambda *v: formed.append(v[-1]) or gram(*v))
     A, b, _ = gpukacz.problems.gaussian(4000, 1100, noise=0.1)
+    if twin:
+        A[:, twin] = A[:, 0] + 1e-3 * A[:, twin]
     result = lstsq(A, b)
-    assert stages == ["library"] and errors(result.x, np.linalg.lstsq(A, b)[0]) < 1e-11
+    assert stages == ["library"] and formed == in_single
+    assert errors(result.x, np.linalg.lstsq(A, b)[0]) < 1e-9
 
 
 def random_case(seed):
@@ -236,14 +245,37 @@ def test_solve_tells_noise_from_none(backend, eager, stages):
 
 @pytest.mark.parametrize("moving, expected", [(0.5, ["lsmr"]), (0.001, ["lsmr", "library"])])
 def test_a_large_pattern_is_factored_only_if_the_iteration_is_slow(
-    cpu, stages, monkeypatch, moving, expected
+    host, stages, ran, monkeypatch, moving, expected
 ):
     monkeypatch.setattr(sparse_plan, "TRIAL_ENTRIES", 1 << 17)
     rng = np.random.default_rng(0)
     A = effects(rng, 20_000, 600, moving=moving)
     x = A.T @ rng.standard_normal(A.shape[0])  # so it has the least norm
-    result = lstsq(A, A @ x, undetermined="least-norm")
-    assert stages == expected and result.converged and errors(result.x, x) < 1e-8
+    noise = rng.standard_normal(A.shape[0])
+    w = rng.random(len(noise)) + 0.5
+    noise -= A @ sparse.linalg.lsqr(A, noise, atol=1e-15, btol=0, iter_lim=10**4)[0]
+    for b, weights in (A @ x, None), (A @ x + [noise / w, 0 * w], w):
+        stages.clear()
+        result = lstsq(A, b, weights=weights, undetermined="least-norm", backend=host)
+        assert stages == expected and result.converged.all() and (errors(result.x, x) < 1e-8).all()
+
+    assert ("normal_product" in ran) == (host == "cpu")
+
+
+def test_one_pass_products_take_a_penalty_and_any_number_of_threads(cpu, stages, ran, monkeypatch):
+    monkeypatch.setattr(sparse_plan, "TRIAL_ENTRIES", 1 << 14)
+    rng, L = np.random.default_rng(0), differences(1200)
+    A = sparse.random(12_000, 1200, 0.004, "csr", random_state=0) @ sparse.diags(
+        np.geomspace(1, 9, 1200)
+    )
+    b, w = rng.standard_normal(12_000), rng.random((2, 12_000))
+    options = dict(weights=w, penalty=L, damp=[0.5, 2])
+    monkeypatch.setattr(route, "CHEAP", 0), monkeypatch.setattr(route, "TYPICAL_SWEEPS", 0)
+    one, three = (lstsq(A, b, threads=k, **options) for k in (1, 3))
+    assert stages == ["lsmr"] * 2 and "normal_product" in ran and np.array_equal(one.x, three.x)
+    for x, own, damp in zip(one.x, w, options["damp"], strict=True):
+        gram = A.T @ sparse.diags(own) @ A + damp**2 * L.T @ L
+        assert errors(x, np.linalg.solve(gram.toarray(), A.T @ (own * b))) < 1e-7
 
 
 def test_direct_takes_a_band_whose_triangle_would_not_fit(cpu):

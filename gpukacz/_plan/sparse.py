@@ -40,7 +40,7 @@ def may_use_sparsity(form: Form, settings: Settings) -> bool:
     return form.chains * costs_of(form).direct >= LEAST_COST
 
 
-def trial_of_lsmr(form: Form, a: Csr, settings: Settings) -> Stage | None:
+def trial_of_lsmr(form: Form, a: Csr, settings: Settings, backend: str) -> Stage | None:
     """A stage to run before the pattern is analysed, and the others are planned."""
     is_large = form.is_sparse and form.stored >= TRIAL_ENTRIES and form.chains <= TRIAL_CHAINS
     if not is_large or form.is_prepared or settings.undetermined == "nan":
@@ -48,7 +48,8 @@ def trial_of_lsmr(form: Form, a: Csr, settings: Settings) -> Stage | None:
     (first,) = _iterating(stages_for(form, settings, "cpu")[:1], form, settings)
     if first.recipe is not LSMR or natural_band(a.pattern) <= TRIAL_BAND:
         return None
-    return first._replace(max_sweeps=TRIAL_SWEEPS, has_fallback=True)
+    kernel = "normal_product" if backend == "cpu" and not form.is_complex else ""
+    return first._replace(max_sweeps=TRIAL_SWEEPS, has_fallback=True, kernel=kernel)
 
 
 def _factor_stages(

@@ -17,6 +17,7 @@ namespace {
 #endif
 #if KZ_DOUBLE && !KZ_COMPLEX
 #include "cpu/banded_lanes.h"
+#include "cpu/normal_product.h"
 #include "cpu/products.h"
 #include "direct/banded.h"
 #include "direct/bounded.h"
@@ -56,6 +57,7 @@ Worker KZ_ENTRY(const char* kernel) {
   if (!std::strcmp(kernel, "banded_in_lanes")) return run_worker<BandedSolver<BandedLanes<Pack>>>;
   if (!std::strcmp(kernel, "bounded")) return run_worker<BoundedSolver>;
   if (!std::strcmp(kernel, "dependent")) return run_worker<DependentSolver>;
+  if (!std::strcmp(kernel, "normal_product")) return run_normal_product;
   if (!std::strcmp(kernel, "products")) return run_worker<ProductSolver>;
 #endif
   return nullptr;

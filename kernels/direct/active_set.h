@@ -34,7 +34,8 @@ struct ActiveSet {
   }
 
   // `rhs` is Q^H b, and `unreachable` the norm of what lies beyond the triangle's rows. `noise` is
-  // the backward error. lo and hi are set already. Leaves the minimiser in y.
+  // the backward error. lo and hi are set already. Starts from the feasible point nearest to y, and
+  // leaves the minimiser there.
   SEPARATE Sensitivity minimise(const ScaledColumns& a, const Factorisation<P>& full, Array rhs,
                                 double b_norm, double unreachable, double noise, Array y) const {
     const typename Factorisation<P>::Findings found = full.findings;
@@ -92,9 +93,9 @@ struct ActiveSet {
   }
 
  private:
-  // From the feasible point that is nearest to 0, with no column free.
+  // With no column free.
   INLINE void start(Table<Array> triangle, int rows, Array rhs, Array y) const {
-    for_indices(qr.width, [&](int j) { y.set(j, P::lift(clamp(0.0, lo(j), hi(j)))); });
+    for_indices(qr.width, [&](int j) { y.set(j, P::lift(clamp(rounded(y(j)), lo(j), hi(j)))); });
     clear(c, qr.height);
     ROLLED for (int i = 0; i < qr.height; ++i) {
       Team::each(qr.width, [&](auto at) {

@@ -225,9 +225,13 @@ class OrthogonalSolver {
         sum_indices(a.m - a.fitted, [&](int l) { return int(a.row_weights(a.fitted + l) != 0); });
     double inverse_pivot = factor.qr.inverse_pivot(constraints, found.rank);
 #if !KZ_COMPLEX
-    if (p.lo.data && !is_inside(target, errors.rounding, found.inverse_norm)) {
+    const Place place = p.lo.data ? place_of(target, errors.rounding, found.inverse_norm) : kInside;
+    if (place != kInside) {
+      // The answer of least norm may lie on the bounds, and then no other minimiser will do.
+      const bool stays_near = place == kOnTheEdge && found.rank < a.n;
       const Scalar *lo = item<Scalar>(p.lo, target.chain), *hi = item<Scalar>(p.hi, target.chain);
       for_indices(a.n, [&](int j) {
+        x.set(j, P::lift(stays_near ? rounded(x(j)) / a.units(j) : 0.0));
         active_set.lo.set(j, target.to_common(lo[j]) / a.units(j));
         active_set.hi.set(j, target.to_common(hi[j]) / a.units(j));
       });
@@ -255,17 +259,20 @@ class OrthogonalSolver {
     return errors;
   }
 
-  // Whether x is within the bounds, or outside by no more than its `error`, and harmlessly: holding
-  // a long column at its bound would move the other unknowns far.
-  INLINE bool is_inside(const Target& target, double error, double inverse_norm) const {
+  // An x that is outside the bounds by no more than its `error` is on their edge. It counts as
+  // inside if that is harmless: holding a long column at its bound would move the other unknowns
+  // far.
+  enum Place { kInside, kOnTheEdge, kOutside };
+  INLINE Place place_of(const Target& target, double error, double inverse_norm) const {
     const auto found = sum_indices(a.n, [&](int j) {
       const Scalar value = rounded(x(j)), given = target.to_caller(value);
       const Scalar excess = target.to_common(given - within_bounds(target.chain, j, given));
       return pair(pair(peak(excess), peak(value)), size_of(excess) * a.norms(j) / a.units(j));
     });
     const double excess = found.first.first.value, harm = error + inverse_norm * found.second;
-    return excess == 0 ||
-           (excess <= error && harm <= allowed_error(target, found.first.second.value));
+    if (!(excess <= error)) return excess == 0 ? kInside : kOutside;
+    return excess == 0 || harm <= allowed_error(target, found.first.second.value) ? kInside
+                                                                                  : kOnTheEdge;
   }
 
   // Writes x as the caller gets it. Returns how far that is from the answer.

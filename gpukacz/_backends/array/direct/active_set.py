@@ -32,11 +32,18 @@ class ActiveSet:
     """The chains advance together. In each round one takes a step of its QR factorisation, if a
     free column still lacks it; or moves towards the minimiser; or frees a column."""
 
-    def __init__(self, full: Factorisation, lo: Array, hi: Array, b_norm: Array, noise: float):
+    def __init__(
+        self,
+        full: Factorisation,
+        start: Array,
+        bounds: tuple[Array, Array],
+        b_norm: Array,
+        noise: float,
+    ) -> None:
         p, a, xp = full.p, full.a, full.xp
         self.p, self.xp, self.noise = p, xp, noise
         rows = min(full.qr.height, p.n)
-        self.lo, self.hi, self.b_norm = map(self.apart, (lo, hi, b_norm))
+        self.lo, self.hi, self.b_norm = map(self.apart, (*bounds, b_norm))
         self.norms, self.units, self.rank = map(self.apart, (a.norms, a.units, full.rank))
         self.unreachable = self.apart(full.norm_from(rows))
         self.rounding = xp.minimum(
@@ -47,7 +54,7 @@ class ActiveSet:
         table = full.qr.table[:, :rows][xp.arange(p.chains) % len(a.norms)]
         self.qr, self.y = (
             Householder(xp, table),
-            like(table, xp.clip(0 * self.norms, self.lo, self.hi)),
+            like(table, self.apart(start)),
         )
         self.c = self.apart(full.c[:, :rows]) - table @ self.y
         self.free, self.size = self.norms < 0, 0 * self.b_norm

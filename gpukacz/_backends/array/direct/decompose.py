@@ -24,12 +24,14 @@ from ...._stage import Stage
 from .columns import ScaledColumns
 from .factorisation import Factorisation
 from .inputs import Chunk
+from .rank import LEAST_RCOND
 
 PRODUCT_ROUNDINGS, PLAIN_IMAGES = constant("kProductRoundings"), by_precision("kPlainImages")
 CHOLESKY_CONDITION, EIGEN_CONDITION = (
     constant("kCholeskyCondition"),
     by_precision("kEigenCondition"),
 )
+CLEAR_PIVOT = constant("kClearPivot")
 LARGEST_SQUARE = by_precision("kLargestSquare")[0]
 _EPS = float(np.finfo(float).eps)
 
@@ -149,7 +151,7 @@ class _Builder:
     def undamped(self) -> tuple[Array, Array, Spectrum]:
         v, leak = self.by_gram(), 0.0
         if v is None:
-            v, leak = self.by_rank_decision()
+            v, leak = self.by_clear_rank() or self.by_rank_decision()
         k = v.shape[1]
         u, errors = self.images(v, np.ones(k))
         gram = adjoint(u) @ u
@@ -168,6 +170,38 @@ class _Builder:
             return None
         condition = np.inf if v is None else (self.squared_norms @ abs2(v)).sum() ** 0.5
         return v if condition < CHOLESKY_CONDITION and condition * self.stage.rcond < 1 else None
+
+    def by_clear_rank(self) -> tuple[Array, float] | None:
+        """As the next, if the rank is beyond doubt in the sense of kernels/direct/dependent.h."""
+        scales, rcond = normaliser(self.squared_norms**0.5), self.stage.rcond
+        a, unweighted = self.a * scales, self.unweighted * scales
+        gram = adjoint(a) @ a
+        try:  # with the shift, a dependent column has a tiny pivot and harms no later one
+            shifted = np.linalg.cholesky(gram + np.eye(self.n) * CLEAR_PIVOT / 1000)
+            is_free = abs2(shifted.diagonal()) > CLEAR_PIVOT
+            free = _inverse_factor(gram[is_free][:, is_free])
+        except np.linalg.LinAlgError:
+            return None
+        w, null = np.zeros((self.n, len(free)), a.dtype), np.eye(self.n, dtype=a.dtype)[:, ~is_free]
+        w[is_free], condition = free, 2 * np.linalg.norm(free)
+        if self.m < self.n or is_free.all() or not condition < min(CHOLESKY_CONDITION, 1 / rcond):
+            return None
+        step = gram @ null
+        for _ in range(2):
+            null = null - w @ (adjoint(w) @ step)
+            left = self.weighed(sum(precise_product(unweighted, null)))
+            step = adjoint(a) @ left
+        left, rows = left - a @ (w @ (adjoint(w) @ step)), np.abs(a).max(axis=1)
+        unsure = _EPS * SPLITTING_GAIN * self.n * np.abs(null).max(axis=0)
+        if not (
+            _squares(left) ** 0.5 + unsure <= rcond * rows[rows > 0].min() / (2 * rows.max())
+        ).all():
+            return None
+        self.determined = np.abs(null).max(axis=1) <= max(rcond, LEAST_RCOND) ** 0.5
+        w, basis = scales[:, None] * w, np.linalg.qr(scales[:, None] * null)[0]
+        v = w - basis @ (adjoint(basis) @ w)
+        spread = self.squared_norms.sum() * _squares(w).sum() * (_squares(w) / _squares(v)).max()
+        return v, self.rounding * spread**0.5
 
     def by_rank_decision(self) -> tuple[Array, float]:
         """Directions of least norm, and the share of each that may lie in the null space."""

@@ -119,7 +119,9 @@ class OrthogonalSolver:
         if bool(inside.all()):
             return found
         lo, hi = self.to_common(p.lo) / a.units, self.to_common(p.hi) / a.units
-        y, s = ActiveSet(factor, lo, hi, self.b_norm, noise).minimise()
+        # The answer of least norm may lie on the bounds, and then no other minimiser will do.
+        start = xp.where((excess <= error) & (factor.rank < p.n), x / a.units, 0)
+        y, s = ActiveSet(factor, xp.clip(start, lo, hi), (lo, hi), self.b_norm, noise).minimise()
         error = noise * s.inverse_norm * (s.size + s.condition * s.residual)
         undecided = s.undecided + yielding * s.residual
         held = xp.maximum(s.condition, 1) * s.is_unique

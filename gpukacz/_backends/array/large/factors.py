@@ -19,7 +19,20 @@ POWER_STEPS, POWER_MARGIN = int(constant("kPowerSteps")), constant("kPowerMargin
 NULL_SHIFT, NULL_ROUNDS = constant("kNullShift"), int(constant("kNullRounds"))
 NULL_ROUNDINGS, NULL_SPREAD = constant("kNullRoundings"), constant("kNullSpread")
 LAPACK_BAND = 16  # a wider one is left to the sparse factorisation
-_EPS = float(np.finfo(float).eps)
+_EPS, _SINGLE_EPS = (float(np.finfo(kind).eps) for kind in "df")
+SINGLE_GRAM_CONDITION = constant("kSingleGramCondition")
+
+
+def _looks_well_conditioned(a: Array) -> bool:
+    """From a sixteenth of the columns. A Gram matrix in single precision takes half the time."""
+    m, n = a.shape
+    part = a[:, : n // 16 + 1]
+    gram = conj(part).T @ part
+    norms = gram.diagonal().real ** 0.5
+    if m < 2 * n or not square_in_range(norms**2, _SINGLE_EPS).all():
+        return False
+    squares = np.linalg.eigvalsh(gram / norms / norms[:, None])
+    return bool(squares[0] * SINGLE_GRAM_CONDITION**2 > squares[-1])
 
 
 def _sparse_lu(gram: Any, shift: Array) -> Any:
@@ -52,10 +65,18 @@ class GramFactor:
     ) -> None:
         """`order` has the band of a sparse G, and the places of its columns in that band."""
         self.a, self.weights, self.ridge, self.rcond = a, weights, ridge, rcond
-        (m, n), self.is_usable, self.entries = a.plain.shape, False, 0
-        self.rank, self.is_determined, self.gram = n, np.ones(n, bool), self._gram()
+        self.is_usable, self.entries = False, 0
+        if not a.is_sparse and _looks_well_conditioned(a.plain):
+            self._form_and_factor(order, _SINGLE_EPS)
+        if not self.is_usable:
+            self._form_and_factor(order, _EPS)
+
+    def _form_and_factor(self, order: tuple[int, Array] | None, eps: float) -> None:
+        """`eps` is that of the Gram matrix's sums. Refinement makes up for it."""
+        a, (m, n), self.eps = self.a, self.a.plain.shape, eps
+        self.rank, self.is_determined, self.gram = n, np.ones(n, bool), self._gram(eps > _EPS)
         squares = self.gram.diagonal().real
-        if not (squares.any() and square_in_range(squares[squares != 0], _EPS).all()):
+        if not (squares.any() and square_in_range(squares[squares != 0], eps).all()):
             return
         self.norms = np.where(squares > 0, squares, squares.max())[:, None] ** 0.5
         # A bound on the norm of G for unit columns, and on the relative rounding of a long sum.
@@ -68,13 +89,10 @@ class GramFactor:
             self.is_usable = False
         del self.gram
 
-    def _gram(self) -> Any:
-        a, w = self.a, self.weights
-        if a.is_sparse:
-            gram = a.adjoint @ (a.plain if w is None else sparse.diags(w[:, 0]) @ a.plain)
+    def _gram(self, in_single: bool) -> Any:
+        gram = self.a.gram(self.weights, in_single)
+        if self.a.is_sparse:
             return gram + self.ridge * sparse.identity(gram.shape[0]) if self.ridge else gram
-        rows = a.plain if w is None else w**0.5 * a.plain
-        gram = conj(rows).T @ rows
         gram[np.diag_indices_from(gram)] += self.ridge
         return gram
 
@@ -116,7 +134,7 @@ class GramFactor:
         for _ in range(POWER_STEPS):
             v = units * self.solve(units * v / column_squares(v) ** 0.5)
         self.inverse_norm, self.condition = (POWER_MARGIN * column_squares(v) ** 0.5) ** 0.5
-        self.backward_error = _EPS * self.roundings * self.size
+        self.backward_error = self.eps * self.roundings * self.size
         contracts = self.condition**2 * self.backward_error < CONTRACTION
         self.is_usable = bool(contracts and self.condition * self.rcond < 1)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Array, converted, to_numpy
+from ...._checks import default_threads
 from ...._headers import constant
 from ...._monitor import Monitor
 from ...._numbers import conj, normaliser, peak
@@ -16,8 +17,10 @@ from ...._outputs import DENSE_CURVE_POINTS, Outputs
 from ...._problem.problem import Problem
 from ...._result import Status
 from ...._stage import Stage
+from ...native.cpu_products import normal_product
 from .bidiagonal import lsmr
 from .columns import as_columns, parts_by_matrix
+from .conjugate import conjugate_gradients
 from .products import Products, Threads, column_squares
 
 NORM_MARGIN, EVEN_COLUMNS = constant("kNormMargin"), constant("kEvenColumns")
@@ -32,6 +35,7 @@ class _Stacked:
     def __init__(self, a: Products, penalty: Products | None, roots: Array, damp: Array) -> None:
         self.xp, self.a, self.penalty, self.roots, self.damp = a.xp, a, penalty, roots, damp
         self.scales: Array = None
+        self.normal_product: Any = None  # with AᴴWA, if that has a kernel
 
     def scaled(self, scales: Array) -> _Stacked:
         other = copy.copy(self)
@@ -62,6 +66,14 @@ class _Stacked:
         if self.damp is not None:
             v += self.damp * (self.penalty.times(rest, True) if self.penalty else rest)
         return v if self.scales is None else self.scales * v
+
+    def normal_times(self, v: Array) -> Array:
+        v = v if self.scales is None else self.scales * v
+        out = self.normal_product(v)
+        if self.damp is not None:
+            seen = self.penalty.times(self.penalty.times(v, False), True) if self.penalty else v
+            out += self.damp**2 * seen
+        return out if self.scales is None else self.scales * out
 
 
 class _Chains:
@@ -126,6 +138,9 @@ class _Chains:
             stage._replace(form=stage.form._replace(dtype=problem.dtype)), count, np
         )
         self.sweeps = np.zeros(count)
+        if stage.kernel == "normal_product" and a.host:
+            threads = stage.threads or default_threads()
+            self.map.normal_product = normal_product(a.host.plain, weights, threads)
 
     def norms(self, v: Array) -> Array:
         return to_numpy(column_squares(v, self.xp)) ** 0.5
@@ -151,7 +166,13 @@ class _Chains:
             has_time = (self.sweeps[chains] + 1 <= stage.max_sweeps) & (not self.monitor.stop)
             return pending[chains] & (is_open | (iteration == 0)) & has_time
 
-        step = lsmr(self.map.scaled(scales), r, goes_on)
+        b_map = self.map.scaled(scales)
+        if b_map.normal_product is None:
+            step = lsmr(b_map, r, goes_on)
+        else:
+            step = conjugate_gradients(
+                b_map.normal_times, b_map.adjoint_times(r), self.norms(r), goes_on
+            )
         return step if scales is None else scales * step
 
     def converge(self, x: Array, pending: Array, scales: Array) -> tuple[Array, Array]:

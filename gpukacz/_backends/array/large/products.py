@@ -23,7 +23,12 @@ MOST_BLOCKS, LONG_COLUMN = 16, 4
 
 
 def column_squares(v: Array, xp: Any = np) -> Array:
-    return xp.einsum("ij,ij->j", v, conj(v)).real
+    return column_dots(v, v, xp)
+
+
+def column_dots(u: Array, v: Array, xp: Any = np) -> Array:
+    """Their real parts."""
+    return xp.einsum("ij,ij->j", u, conj(v)).real
 
 
 class Threads:
@@ -117,6 +122,26 @@ class HostMatrix:
         blocks = self._kept.get(adjoint, lambda: _blocks(matrix, count, False), count)
         list(threads.map(lambda v: np.copyto(out[v[0]], v[1] @ columns), blocks))
         return out
+
+    def gram(self, weights: Array | None, in_single: bool = False) -> Any:
+        """AᴴWA, for one column of weights. `in_single` is for a dense A."""
+        if self.is_sparse:
+            from scipy.sparse import diags
+
+            return self.adjoint @ (
+                self.plain if weights is None else diags(weights[:, 0]) @ self.plain
+            )
+        dtype = self.plain.dtype
+        dtype = np.dtype("F" if dtype.kind == "c" else "f") if in_single else dtype
+        m, n = self.plain.shape
+        # A converted block stays small beside A, and is still long enough for BLAS.
+        step = m if weights is None and not in_single else 2 * n
+        total = np.zeros((n, n), dtype)
+        for some in (slice(first, first + step) for first in range(0, m, step)):
+            rows = self.plain[some] if weights is None else weights[some] ** 0.5 * self.plain[some]
+            rows = rows.astype(dtype, copy=False)
+            total += conj(rows).T @ rows
+        return total.astype(self.plain.dtype, copy=False)
 
     def column_squares(self, weights: Array | None) -> Array:
         """(n, 1), or a column for each one of the weights."""
