@@ -14,6 +14,7 @@ import os
 import re
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from gpukacz._backends.native.cuda_source import (
     source,
     sweeping_recipes,
 )
-from gpukacz._backends.native.layout import sweeps_layout
+from gpukacz._backends.native.layout import Needs, sweeps_layout
 from gpukacz._plan import plan
 from gpukacz._problem.build import make_problem
 from gpukacz._problem.call import Arrays, Settings
@@ -63,9 +64,9 @@ def compile_log(variant: Variant, arch: str) -> str:
 def residency(variant: Variant, arch: str, registers: int, static_bytes: int) -> dict[str, Any]:
     factored = 64 if variant.dtype == "float32" else 32
     m = 2048
-    n = variant.thread_columns or 32 * variant.one_warp or (factored if variant.is_direct else 1024)
+    n = variant.columns or 32 * variant.one_warp or (factored if variant.is_direct else 1024)
     A = np.zeros((m, n), variant.dtype)
-    if variant.form in ("csr", "group"):
+    if variant.form.startswith("csr"):
         A[:, :64] = 1
         A = sparse.csr_array(A)
     settings = Settings(sweeping_recipes().get(variant.kernel), False)
@@ -74,16 +75,19 @@ def residency(variant: Variant, arch: str, registers: int, static_bytes: int) ->
     device = {
         "MultiProcessorCount": 1,
         "MaxSharedMemoryPerMultiprocessor": kib << 10,
+        "MaxSharedMemoryPerBlockOptin": (kib - 1) << 10,
         "MaxThreadsPerMultiProcessor": threads,
         "MaxBlocksPerMultiprocessor": blocks,
     }
     if variant.is_direct:  # a strip, two tables and a dozen vectors
         size = (32 + 2 * n + 12) * (n + 4) * A.dtype.itemsize
-        chosen = plan_direct(form, variant, size, device, registers)
+        needs = Needs(size * (variant.lanes != 1), 8 * n * (n + 64), 8 * n * (n + 20))
+        built = SimpleNamespace(num_regs=registers, shared_size_bytes=static_bytes)
+        chosen = plan_direct(form, variant, needs, device, built)
     else:
         stage = plan(form, form, settings, Machine("cuda", multiprocessors=1))[0]
         layout = sweeps_layout(stage, cpu.needs(stage))  # the GPU's vectors are the same
-        if variant.form == "group":
+        if variant.is_group:
             stage = stage._replace(slots=32 // A.dtype.itemsize)
         chosen = plan_sweeps(stage, layout, variant, device, registers)
     return {
@@ -123,13 +127,18 @@ def faults(variant: Variant, row: dict[str, Any]) -> list[str]:
     return [f"{row['kernel']} on {row['arch']} {fault}" for fault, true in found.items() if true]
 
 
+def pairs_in(variant: Variant) -> set[tuple[str, ...]]:
+    kind = re.sub(r"\d.*", "", variant.form)
+    return set(itertools.combinations((variant.kernel, variant.dtype, kind), 2))
+
+
 def covering(variants: list[Variant]) -> list[Variant]:
-    """A few in which every pair of a kernel, a type and a form still meets."""
-    unmet = {pair for variant in variants for pair in itertools.combinations(variant, 2)}
+    """A few in which every pair of a kernel, a type and a kind of form still meets."""
+    unmet = {pair for variant in variants for pair in pairs_in(variant)}
     chosen = []
     while unmet:
-        chosen.append(max(variants, key=lambda v: len(unmet & {*itertools.combinations(v, 2)})))
-        unmet -= {*itertools.combinations(chosen[-1], 2)}
+        chosen.append(max(variants, key=lambda v: len(unmet & pairs_in(v))))
+        unmet -= pairs_in(chosen[-1])
     return chosen
 
 

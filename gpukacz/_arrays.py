@@ -208,7 +208,8 @@ class Home(NamedTuple):
             return array[()] if array.ndim == 0 else array
         if self.library == "torch":
             torch = sys.modules["torch"]
-            return torch.from_dlpack(array) if on_device(array) else torch.from_numpy(array)
+            # A copy, as `record_stream` guards only the memory that PyTorch allocated itself.
+            return torch.from_dlpack(array).clone() if on_device(array) else torch.from_numpy(array)
         if self.library == "jax":
             jax = sys.modules["jax"]
             narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

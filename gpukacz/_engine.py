@@ -153,6 +153,7 @@ class _Run:
     def __init__(self, backend: Backend, out: Outputs, monitor: Monitor) -> None:
         self.backend, self.out, self.monitor = backend, out, monitor
         self.stacked_chains: Array | None = ()  # whose residual covers a penalty; None is all
+        self.is_settled = False  # no chain is handed on, so there is no need to look for one
 
     def chains_with(self, *wanted: int) -> Array:
         status = to_numpy(self.out.arrays["status"])
@@ -170,6 +171,8 @@ class _Run:
             if index or is_later:
                 if not self.monitor.saw_failure and Status.CONVERGED not in stage.takes:
                     break
+                if stage.takes == (HANDED_ON,) and self.is_settled:
+                    continue
                 chosen = self.chains_with(*stage.takes)
             elif stage.starts:
                 chosen = self.find_starts(problem, stage.starts)
@@ -178,7 +181,9 @@ class _Run:
                 self.monitor.open_stage(count, index + 1 == len(stages))
                 if stage.reads == "stacked" and isinstance(self.stacked_chains, tuple):
                     self.stacked_chains = None if stage.starts else chosen
+                failures = self.monitor.failures
                 self.one(own, stage, chosen)
+                self.is_settled = HANDED_ON in stage.takes and self.monitor.failures == failures
 
     def by_products(self, given: Problem, stage: Stage) -> None:
         from ._backends.array.direct.decompose import decomposition
@@ -227,7 +232,8 @@ class _Run:
             problem = without_nan(problem)
         elif problem.weights and not stage.recipe.is_direct:
             problem = with_weights_applied(problem, problem.weights)
-        if stage.recipe.is_direct and stage.recipe not in (GRAM, BANDED):
+        counts_lost_rank = self.backend.name == "cuda" and not stage.in_arrays
+        if stage.recipe.is_direct and stage.recipe not in (GRAM, BANDED) and not counts_lost_rank:
             self.monitor.may_lose_rank |= (
                 not problem.decomposition
                 or problem.omits_nan

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import functools
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 from ._errors import BackendUnavailableError
 
 _NO_DEVICE = 100  # cudaErrorNoDevice
 _DRIVER_TOO_OLD = 35  # cudaErrorInsufficientDriver, also given when there is no driver at all
+_OUT_OF_MEMORY = ("CUDARuntimeError", 2), ("CUDADriverError", 2), ("CUBLASError", 3)
+
+T = TypeVar("T")
 
 
 class BrokenGpuError(BackendUnavailableError):
@@ -28,6 +33,50 @@ def import_cupy() -> Any:
             ) from None
         raise BrokenGpuError(f"CuPy fails to import ({error}); reinstall it") from error
     return cupy
+
+
+@functools.cache
+def _driver_has_a_device() -> bool:
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return driver.cuInit(0) != _NO_DEVICE
+
+
+def may_have_gpu() -> bool:
+    """Without importing CuPy, which takes over a second. A broken GPU counts, to be diagnosed."""
+    return "cupy" in sys.modules or _driver_has_a_device()
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """In CuPy's pool, in the driver or the runtime, in cuBLAS, or in PyTorch."""
+    name, status = type(error).__name__, getattr(error, "status", None)
+    return name == "OutOfMemoryError" or (name, status) in _OUT_OF_MEMORY
+
+
+def free_idle_memory() -> None:
+    """What CuPy and PyTorch keep for later, which the other cannot use."""
+    import_cupy().get_default_memory_pool().free_all_blocks()
+    if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():
+        torch.cuda.empty_cache()
+
+
+def within_memory(work: Callable[[], T]) -> T:
+    """If the GPU's memory runs out, frees what is idle and tries again; then says what to do."""
+    for is_last in False, True:
+        try:
+            return work()
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            if is_last:
+                raise MemoryError(
+                    f"the GPU ran out of memory ({error}); solve fewer systems in a call, or keep "
+                    "the data on the host, from where it is uploaded in chunks"
+                ) from error
+        free_idle_memory()  # outside the handler, whose traceback holds the arrays
+    raise AssertionError
 
 
 def _has_driver(runtime: Any) -> bool:

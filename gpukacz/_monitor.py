@@ -22,6 +22,7 @@ class Monitor:
     def __init__(self, total: int, bar: bool, callback: Callable[[Progress], Any] | None) -> None:
         self.total, self.callback = total, callback
         self.stop = self.saw_failure = self.may_lose_rank = False
+        self.failures = 0  # of a chain in a stage
         self._finished = self._steps = 0  # before the current chunk
         self._shown = 0, 0
         self._is_last, self._is_sample = True, False
@@ -55,6 +56,7 @@ class Monitor:
         self._finished += self._for_good(chains, unconverged)
         self._steps += steps
         self.saw_failure |= unconverged > 0
+        self.failures += unconverged
 
     def learn_from(self, other: Monitor) -> None:
         """Of what happened in a solve that this one did not watch."""

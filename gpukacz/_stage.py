@@ -23,6 +23,7 @@ class Machine(NamedTuple):
     backend: str
     pack_bytes: int = 0  # of a CPU's SIMD register
     multiprocessors: int = 0  # of a GPU
+    shared_bytes: int = 48 << 10  # the most that one of its blocks may ask for
 
 
 class Search(NamedTuple):

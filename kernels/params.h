@@ -52,6 +52,7 @@ struct Beam {
 // A kernel's answer to a launch without a workspace (base/workspace.h).
 struct Needs {
   u64 bytes;                        // that it lays out for itself
+  u64 common_bytes, own_bytes;      // on chip, for a block and for each of its warps
   u64 column_vectors, row_vectors;  // in a slot of the sweeps
   u64 traits;                       // of their method, as bits (sweeps/method.h)
 };
@@ -62,6 +63,7 @@ struct Queue {
   u64 finished;
   u64 steps;
   u64 unconverged;  // of the finished ones
+  u64 lost_rank;    // counted on a GPU, which saves reading every chain's condition
   u64 paths;        // the CPU's fast paths that ran (cpu/paths.h)
   Needs needs;
 };
@@ -92,12 +94,15 @@ struct Params : Layout {
   const double* row_norms;  // if set, the squared norm of each of its rows
   Matrix c;                 // if set, of an equality
   Operand d;
+  const void* penalty;  // if set, the rows from data_rows on, dense; a GPU's Gram route reads it
+  Operand strength;     // the damping that goes with that
   Decomposition decomposition;  // this and the next two lines are for products
   Series b_form, weights_form;
   i64 omits_nan, takes_weights;
   const int* places;  // of the columns in a band; the next line is for that too
   i64 band, longest_column, stored;
-  i64 data_rows;  // the rows after these are a penalty's
+  i64 flat_bounds;  // a chain's bounds are the same for all its unknowns
+  i64 data_rows;    // the rows after these are a penalty's
   Beam beam;
   i64 chains, m, n;
   i64 one_matrix, many_damps;  // in the whole batch; a stride may be 0 for one chunk alone
@@ -140,6 +145,7 @@ struct Params : Layout {
   i64 curve_capacity;
 
   char* workspace;
+  i64 holds_x;     // a GPU has the x of a group of chains on chip
   i64 near_bytes;  // of each slot, which a GPU holds on chip
   Queue* queue;
   i64 grain;   // chains claimed at a time

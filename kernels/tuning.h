@@ -184,7 +184,9 @@ constexpr double kLeastGain = 1e-15;
 constexpr double kClearPivot = 1e-10;
 // A shared matrix of up to so many columns first tries the minimiser without bounds.
 constexpr int kInverseColumns = 128;
-// Array code guesses the free columns by so many rounds of block pivoting.
+// The Gram route frees an unknown from its bound for a gradient above this many roundings.
+constexpr double kHeldRoundings = 4;
+// It and the array code guess the free columns by so many rounds of block pivoting.
 constexpr int kBlockRounds = 8;
 // During the search a constraint yields by this much for each unit of its multiplier.
 constexpr double kEqualitySlack = 1e-13;

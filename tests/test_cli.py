@@ -231,4 +231,5 @@ def test_the_selftest_reaches_every_gpu_layout(emulated, ran):
     for check in selftest.checks(many=70):
         if check.name.split(",")[0] not in BY_NAME:  # test_parity.py has those
             assert selftest.distance(check, "cuda", on_device=True) <= 1, check.name
-    assert {"thread4", "chip", "block", "csr", "group", "warp1", "householder", "extended"} <= ran
+    assert {"thread4", "targets4", "lanes8x12", "chip", "block", "warps", "systems"} <= ran
+    assert {"csr", "group", "csr_group", "warp1", "bounded_gram", "widen", "extended"} <= ran

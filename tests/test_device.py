@@ -1,6 +1,7 @@
 """The GPU's host code, against the stand-in for CuPy: failures, streams and large offsets."""
 
 import gc
+import subprocess
 import sys
 import warnings
 import weakref
@@ -14,6 +15,7 @@ from scipy import sparse
 
 from gpukacz import GK, BackendUnavailableError, lstsq, problems, solve
 from gpukacz import _gpu as device
+from gpukacz._arrays import Home
 from gpukacz._backends.native import cuda
 from gpukacz._methods import recipe_of
 from gpukacz._plan import plan, route
@@ -84,6 +86,7 @@ def test_a_large_workspace_is_bounded_and_given_back(emulated, monkeypatch):
     card = {
         "MultiProcessorCount": 128,
         "MaxSharedMemoryPerMultiprocessor": 100 << 10,
+        "MaxSharedMemoryPerBlockOptin": 99 << 10,
         "MaxThreadsPerMultiProcessor": 1536,
     }
     monkeypatch.setattr(strict_cupy.Device, "attributes", card)
@@ -96,14 +99,54 @@ def test_a_large_workspace_is_bounded_and_given_back(emulated, monkeypatch):
     )
     assert launcher.blocks == 256 and launcher.blocks * launcher.layout.worker_bytes <= 2 << 30
 
-    freed = []
+    freed, pools = [], []
     pool = SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: freed.append(1))
     monkeypatch.setattr(emulated, "get_default_memory_pool", lambda: pool)
+    monkeypatch.setattr(
+        emulated.cuda, "MemoryPool", lambda: pools.append(1) or SimpleNamespace(malloc=None)
+    )
     solve(A, B, method="gk", backend="cuda")
-    assert not freed
+    assert not pools
     monkeypatch.setattr(cuda, "KEPT_BYTES", 1000)
     solve(A, B, method="gk", backend="cuda")
-    assert freed
+    assert pools and not freed
+
+
+@pytest.mark.parametrize("place", ["zeros", "where"])
+def test_memory_that_runs_out_anywhere_gives_a_retry_or_advice(emulated, monkeypatch, place):
+    a, b, real = emulated.asarray(A), emulated.asarray(B), getattr(emulated, place)
+    is_short, frees = [True], [True]
+
+    def allocate(*args):
+        if is_short[0]:
+            raise strict_cupy.OutOfMemoryError("no room")
+        return real(*args)
+
+    pool = SimpleNamespace(
+        free_bytes=lambda: 0, free_all_blocks=lambda: frees[0] and is_short.insert(0, False)
+    )
+    monkeypatch.setattr(emulated, "get_default_memory_pool", lambda: pool)
+    monkeypatch.setattr(emulated, place, allocate)
+    assert np.abs(lstsq(a, b, damp="gcv").x.get() - X).max() < 1e-5
+    is_short[0], frees[0] = True, False
+    with pytest.raises(MemoryError, match=r"GPU ran out of memory.*fewer systems"):
+        lstsq(a, b, damp="gcv")
+
+
+def test_without_a_driver_cupy_is_not_imported():
+    if device._driver_has_a_device():
+        pytest.skip("this machine has a GPU")
+    code = (
+        "import sys, gpukacz as g; A, b, _ = g.problems.gaussian(60, 5, batch=200);"
+        "g.solve(A, b, rtol=0, max_sweeps=1e5, callback=bool); sys.exit('cupy' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_results_for_pytorch_are_in_its_own_memory(emulated, monkeypatch):
+    torch = SimpleNamespace(from_dlpack=lambda _: SimpleNamespace(clone=lambda: "a copy"))
+    monkeypatch.setitem(sys.modules, "torch", torch)
+    assert Home("torch", 0).wrap(emulated.asarray(B)) == "a copy"
 
 
 def test_device_arrays_stay_on_the_device(emulated):
@@ -145,6 +188,7 @@ def test_inputs_on_two_devices_are_refused(emulated):
 @pytest.mark.parametrize("run", [solve, lstsq])
 def test_little_device_memory_gives_smaller_chunks(emulated, monkeypatch, run):
     whole = run(A, B, backend="cuda").x
+    monkeypatch.setattr(cuda, "OVERLAPPED_BYTES", 1)
     monkeypatch.setattr(emulated, "largest_allocation", A.nbytes // 3)
     assert np.array_equal(run(A, B, backend="cuda").x, whole)
     monkeypatch.setattr(emulated, "largest_allocation", A[0].nbytes - 1)
@@ -178,6 +222,7 @@ def test_uploads_overlap_a_launch_whose_buffers_stay_alive(emulated, monkeypatch
     monkeypatch.setattr(strict_cupy.ndarray, "get", wait)
     monkeypatch.setattr(strict_cupy.ndarray, "set", watched_upload)
     monkeypatch.setattr(cuda, "UPLOAD_BYTES", A.nbytes // 3)
+    monkeypatch.setattr(cuda, "OVERLAPPED_BYTES", 1)
     assert np.abs(solve(A, B, method="gk", backend="cuda").x - X).max() < 1e-5
     assert overlapped[:3] == [False] * 3 and all(overlapped[3:]) and len(overlapped) > 6
 

@@ -32,7 +32,11 @@ def test_sweeps_have_no_race(checked, n):
     "matrix, options, form",
     [
         (A, {}, "thread5"),
-        (np.tile(A, 3), {"damp": 1}, "chip"),
+        (np.tile(A, 3), {"damp": 1}, "lanes16x15"),
+        (np.tile(A, 4), {"damp": 1}, "chip"),
+        (A[0], {}, "targets5"),
+        (A[0], {"bounds": (0, None), "equality": (np.ones(5), 1)}, "bounded_gram"),
+        (np.tile(A[0], 4), {"bounds": (0, None), "damp": 1}, "warps"),
         (A[..., [0, 1, 1, 2, 3]], {"bounds": (-0.1, None)}, "extended"),
         (sparse.csr_array(A[0]), {"method": "gk", "damp": 1}, "csr"),
     ],

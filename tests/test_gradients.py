@@ -259,3 +259,9 @@ def test_forward_mode_at_a_lower_rank_and_with_a_failed_chain():
     change = torch.func.jvp(fit, (b,), (torch.ones_like(b),))[1]
     torch.testing.assert_close(change[0], torch.linalg.pinv(left.detach()).sum(axis=1))
     assert change[1].isnan().all()
+
+
+def test_the_operators_are_kept_out_of_cuda_graphs():
+    lstsq(leaf(3, 2), leaf(3))
+    for name in "solve", "gradients", "tangent":
+        assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.gpukacz, name).default.tags

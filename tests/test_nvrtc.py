@@ -1,11 +1,9 @@
 """NVRTC on the kernels of the commonest calls; `make kernels` takes the others."""
 
-import itertools
-
 import pytest
 from conftest import missing
 from emulator import strict_cupy
-from kernel_report import covering, faults, report
+from kernel_report import covering, faults, pairs_in, report
 
 from gpukacz._backends.native.cuda_source import Variant, all_variants
 
@@ -32,7 +30,7 @@ def test_compiles_within_its_budget(cupy, name, arch):
 
 def test_the_sample_covers_every_pair_of_kernel_type_and_form():
     def pairs(variants):
-        return {pair for variant in variants for pair in itertools.combinations(variant, 2)}
+        return {pair for variant in variants for pair in pairs_in(variant)}
 
     assert pairs(covering(all_variants())) == pairs(all_variants())
 

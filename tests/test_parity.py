@@ -145,7 +145,7 @@ def test_a_warp_runs_a_group_of_right_hand_sides(emulated, ran, split, dtype, to
     A = thinned(problems.gaussian(70, 40, dtype=dtype).A)
     b = (A @ problems.gaussian(40, 11, dtype=dtype).A).T
     whole = agree("cuda", A, b, solve, tolerance, method="rk", max_sweeps=2.5)
-    assert "group" in ran
+    assert "csr_group" in ran
     paused = solve(A, b, backend="cuda", method="rk", rtol=0, max_sweeps=2.5, **split[0])
     assert np.array_equal(paused.x, whole.x)
 

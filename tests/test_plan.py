@@ -11,7 +11,7 @@ from gpukacz._problem.build import make_problem
 from gpukacz._problem.call import Arrays, Settings
 from gpukacz._stage import Machine
 
-MACHINES = Machine("cpu", 32), Machine("cuda", multiprocessors=40)
+MACHINES = Machine("cpu", 32), Machine("cuda", 0, 40, 96 << 10)
 
 
 def ones(*shape, dtype="f"):
@@ -36,7 +36,7 @@ CALLS = {
     "9 columns": (own(9999, 64, 9), rows(9999, 64), {}),
     "32 columns": (own(999, 64, 32), rows(999, 64), {}),
     "33 columns": (own(999, 64, 33), rows(999, 64), {}),
-    "100 columns": (own(99, 200, 100), rows(99, 200), {}),
+    "120 columns": (own(99, 200, 120), rows(99, 200), {}),
     "wide": (own(999, 8, 64), rows(999, 8), {}),
     "one system": (ones(20, 4), ones(20), {}),
     "shared": (ones(64, 7), rows(9999, 64), {}),
@@ -45,6 +45,7 @@ CALLS = {
     "shared, large": (ones(3000, 1000), rows(9999, 3000), {}),
     "a path": (ones(300, 100), ones(300), dict(damp=np.arange(1.0, 50))),
     "bounds": (ones(198, 40), rows(9999, 198), dict(lo=0)),
+    "few bounds": (ones(198, 16), rows(9999, 198), dict(lo=0)),
     "bounds, large": (ones(3200, 300), ones(3200), dict(lo=0)),
     "gk": (own(99, 200, 50), rows(99, 200), dict(method="gk", least_squares=False)),
     "rk, shared": (ones(200, 50), rows(99, 200), dict(method="rk", least_squares=False)),
@@ -58,22 +59,23 @@ EXPECTED = {
     "scattered": ("lsmr in arrays", "lsmr in arrays"),
     "tiny fits": ("gram lanes", "gram thread4"),
     "8 columns": ("gram lanes", "gram thread8"),
-    "9 columns": ("gram lanes", "gram chip"),
+    "9 columns": ("gram lanes", "gram lanes4x9"),
     "32 columns": ("gram lanes", "gram chip"),
     "33 columns": ("gram alone", "gram chip"),
-    "100 columns": ("gram alone", "gram block"),
+    "120 columns": ("gram alone", "gram block"),
     "wide": ("wide_gram lanes", "wide_gram chip"),
     "one system": ("gram alone", "gram thread4"),
-    "shared": ("products panels", "gram thread7"),
-    "shared, few": ("gram lanes", "gram thread7"),
+    "shared": ("products panels", "gram targets7"),
+    "shared, few": ("gram lanes", "gram targets7"),
     "shared, weights": ("products weighted", "any_gram thread7"),
     "shared, large": ("products in arrays", "products in arrays"),
     "a path": ("products panels", "products in arrays"),
-    "bounds": ("bounded alone", "bounded block"),
+    "bounds": ("bounded alone", "bounded warps"),
+    "few bounds": ("bounded alone", "bounded_gram lanes16x16"),
     "bounds, large": ("bounded alone", "bounded in arrays"),
     "gk": ("gk alone", "gk warp2"),
     "rk, shared": ("rk lanes", "rk warp2"),
-    "rk, sparse": ("rk lanes", "rk group"),
+    "rk, sparse": ("rk lanes", "rk csr_group"),
 }
 
 

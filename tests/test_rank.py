@@ -182,3 +182,10 @@ def test_quantile_on_a_survey_network(cpu, data):
     x = np.random.default_rng(0).standard_normal((4, 85))
     result = solve(A, x @ A.T, method="quantile", backend=cpu, on_failure="ignore")
     assert result.converged.any() and np.abs(result.x - x)[result.converged].max() < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(4, 5), (5, 4)])
+def test_a_matrix_of_zeros_gives_0(backend, shape):
+    b = np.array([np.zeros(shape[0]), np.ones(shape[0])])
+    result = lstsq(np.zeros(shape), b, backend=backend, undetermined="least-norm")
+    assert result.converged.all() and not result.x.any() and not result.rank.any()

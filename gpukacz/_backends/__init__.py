@@ -75,6 +75,8 @@ def choose(name: str) -> Backend:
 
 def _first_available(names: tuple[str, ...]) -> Backend:
     for name in names:
+        if name == "cuda" and not _gpu.may_have_gpu():
+            continue
         try:
             return choose(name)
         except _gpu.BrokenGpuError as error:

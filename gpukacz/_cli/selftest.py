@@ -49,6 +49,9 @@ def checks(many: int = MANY) -> Iterator[Check]:
     )
     yield Check("CSR, complex", solve, thinned(3, "D"), fixed | {"method": "gk", "damp": 0.5})
     yield Check("CSR, chains in groups", solve, thinned(many // 8, "f"), fixed | {"method": "rk"})
+    damped = {"method": "rk", "damp": 1, "bounds": (0, None)}
+    A, b = system(20, 300, many // 50 + 8, "F")
+    yield Check("dense, chains in groups", solve, (A[0], b), fixed | damped)
     yield Check("more chains than blocks", solve, system(12, 4, many, "f"), {"method": "gk"})
     resumed = {"method": "gk", "callback": lambda _: False}
     yield Check("resumed launches", solve, system(400, 300, 2), fixed | resumed)
@@ -61,12 +64,19 @@ def checks(many: int = MANY) -> Iterator[Check]:
         (A[0], b),
         {"weights": np.abs(b), "uncertainty": "stderr"},
     )
+    yield Check("direct, one factor for a warp", lstsq, (A[0], b), {})
+    simplex = {"bounds": (0, None), "equality": (np.ones(4), 1)}
+    yield Check("direct, a few bounds", lstsq, (A[0], b), simplex)
+    smooth = {"penalty": np.diff(np.eye(12), axis=0), "damp": 2, "nan_policy": "omit"}
+    A, b = system(50, 12, 40, "f", 0.1)
+    yield Check("direct, part of a warp each", lstsq, (A, np.where(b > 4, np.nan, b)), smooth)
+    A, b = system(40, 20, 40, "f", 0.1)
+    yield Check("bounds, a warp each", lstsq, (A[0], b), {"bounds": (0, None)})
+    yield Check("direct, over 48 KiB on chip", lstsq, system(240, 72, 2, "f", 0.1), {})
     yield Check("direct, a block each", lstsq, system(100, 24, 40, "F", 0.1), {})
     yield Check("direct, in global memory", lstsq, system(90, 130, 2), {"damp": 0.1})
     yield Check("direct, CSR", lstsq, thinned(3, "d"), {})
-    yield Check(
-        "Householder with bounds", lstsq, system(30, 9, 40, noise=0.1), {"bounds": (0, None)}
-    )
+    yield Check("bounds, a block each", lstsq, system(30, 18, 40, noise=0.1), {"bounds": (0, None)})
     curvature = sparse.diags([1.0, -2, 1], [0, 1, 2], (298, 300))
     series = system(300, 1, 40)[0][..., 0]
     smooth = {"penalty": curvature, "damp": 3, "weights": series**2}

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _engine
 from .._arrays import Home, home_of
 from .._errors import ConvergenceError, ConvergenceWarning, RankWarning, warn_caller
-from .._gpu import import_cupy
+from .._gpu import import_cupy, within_memory
 from .._methods import LSMR
 from .._monitor import Monitor
 from .._problem.build import make_problem
@@ -35,6 +35,10 @@ def run(arrays: Arrays, settings: Settings, warn: Warn = warn_caller) -> Result:
         and (solved := _engine.solve_single(arrays.a, arrays.b, settings))
     ):
         return solved.out.result((), "direct", solved.backend, _NUMPY)
+    return within_memory(lambda: _run(arrays, settings, warn))
+
+
+def _run(arrays: Arrays, settings: Settings, warn: Warn) -> Result:
     home = home_of(Arrays._fields, arrays.entries)
     with home.entered():
         problem = make_problem(arrays, settings)

@@ -156,10 +156,10 @@ class _Choice:
 
         def choose(p: Chunk, chains: slice) -> Array:
             spectrum, scale = Spectrum.of_rows(p, penalty)
-            return p.by_matrix(self.chosen_from(spectrum, chosen[chains], np, scale)[:, None])
+            return p.by_matrix(self.chosen_from(spectrum, chosen[chains], p.xp, scale)[:, None])
 
-        found = in_chunks(np, self.problem.select(chosen), self.stage, choose)[:, 0]
-        self.damp[chosen] = np.nan_to_num(found)
+        found = in_chunks(self.xp, self.problem.select(chosen), self.stage, choose)[:, 0]
+        self.damp[chosen] = np.nan_to_num(to_numpy(found))
 
     def residuals(self, out: Outputs, chosen: Array) -> Array:
         """‖b − Ax‖, from the outputs of these chains."""
@@ -178,15 +178,15 @@ class _Choice:
         least, levels, x = (
             self.residuals(out, chosen),
             self.levels[chosen],
-            to_numpy(out.arrays["x"]),
+            out.arrays["x"],
         )
         self.reached[chosen] = np.abs(least / levels - 1) <= self.tolerance
         self.reached[chosen] |= least == levels
         wanted, seen = levels**2 - least**2, wide(x)
         if problem.penalty:
-            seen = seen @ problem.penalty.on_host(problem.dtype).T
+            seen = seen @ self.xp.asarray(problem.penalty.on_host(problem.dtype).T)
         # The damped objective is at most that of this x, so half this damping is not yet enough.
-        guess = np.where(guess > 0, guess, 2 * wanted**0.5 / norm(seen))
+        guess = np.where(guess > 0, guess, 2 * wanted**0.5 / to_numpy(norm(seen)))
         first = np.log(np.where(np.isfinite(guess), guess, 1))
         state = np.array(
             [
@@ -201,13 +201,13 @@ class _Choice:
         )
         pending = least < levels * (1 - self.tolerance)
         for _ in range(_MOST_TRIALS):
-            state, x = state[:, pending], x[pending]
+            state, x = state[:, pending], x[self.xp.asarray(np.flatnonzero(pending))]
             if not len(x) or self.monitor.stop:
                 break
             places, least, wanted, levels, first, trial, low, high, before, earlier = state
             self.damp[at := places.astype(int)] = np.exp(trial)
             out = self.fit(at, x if problem.lo and not problem.penalty else None)
-            r, x = self.residuals(out, at), to_numpy(out.arrays["x"])
+            r, x = self.residuals(out, at), out.arrays["x"]
             self.reached[at] = np.abs(r / levels - 1) <= self.tolerance
             excess = np.log(np.maximum(r**2 - least**2, 1e-30 * wanted) / wanted)
             low[excess < 0], high[excess >= 0] = trial[excess < 0], trial[excess >= 0]

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, module_of
+from .._arrays import Array, module_of, to_numpy
 from .._backends.array.direct.inputs import Chunk
 from .._backends.array.direct.products import Projected
 from .._headers import by_precision, constant
 from .._matrices.decomposition import Decomposition
 from .._matrices.decomposition import Spectrum as Directions
 from .._matrices.standard_form import Penalty, standard_form
-from .._numbers import HUGE, abs2, adjoint, normaliser, peak, wide
+from .._numbers import HUGE, abs2, adjoint, length, normaliser, peak, wide
 
 SCAN_SPACING, SCAN_ABOVE = constant("kScanSpacing"), constant("kScanAbove")
 SCAN_BELOW, LEAST_FREEDOM = by_precision("kScanBelow"), constant("kLeastFreedom")
@@ -29,6 +29,27 @@ def shows_every_direction(known: Decomposition, rcond: float) -> bool:
     s = Directions(*known.spectrum)
     is_lost = ~(s.data > CLEAR_OF_ERROR * s.data_error)
     return not (is_lost & (s.data > CLEAR_OF_ERROR * rcond**2 * s.data_condition)).any()
+
+
+def _triangular(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """For a = QR: R, Qᴴb, and the rest of b."""
+    xp, (m, n) = module_of(a), a.shape[1:]
+    if m <= n:
+        return a, b, b[:, :0]
+    if xp is np:
+        q, r = np.linalg.qr(a)
+        return r, (c := adjoint(q) @ b), b - q @ c
+    # Modified Gram–Schmidt, which needs no cuSOLVER. With b as further columns it is as stable as
+    # Householder's QR (Björck and Paige, "Loss and recapture of orthogonality in the modified
+    # Gram–Schmidt algorithm").
+    table = xp.concatenate([xp.broadcast_to(a, (len(b), m, n)), b], axis=2)
+    top = xp.zeros((len(b), n, table.shape[2]), table.dtype)
+    for j in range(n):
+        q = table[:, :, j : j + 1] * normaliser(peak(table[:, :, j : j + 1], 1))
+        q = q / xp.maximum(length(q), 1e-300)
+        top[:, j : j + 1, j:] = row = adjoint(q) @ table[:, :, j:]
+        table[:, :, j:] -= q * row
+    return top[:, :, :n], top[:, :, n:], table[:, :, n:]
 
 
 class Spectrum(NamedTuple):
@@ -58,22 +79,21 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of_rows(cls, p: Chunk, penalty: Penalty | None) -> tuple[Spectrum, Array]:
-        """For a chunk on the host. Also returns the factor by which each b was scaled."""
-        roots, r, c, lost = p.row_weights**0.5, None, None, 0.0
-        b = np.where(np.isfinite(p.b), p.b, 0)  # the solve reports the others
+        """Also returns the factor by which each b was scaled. Only R goes to the host."""
+        xp, roots, r, c, lost = p.xp, p.row_weights**0.5, None, None, 0.0
+        b = xp.where(xp.isfinite(p.b), p.b, 0)  # the solve reports the others
         scale = normaliser(peak(b, 1))
         for some, block in p.source().blocks(2 * p.n):
             block, part = wide(block) * roots[:, some], b[:, some] * roots[:, some] * scale
-            block = np.where(np.isfinite(block), block, 0)
+            block = xp.where(xp.isfinite(block), block, 0)
             if r is not None:
-                block, part = np.concatenate([r, block], axis=1), np.concatenate([c, part], axis=1)
-            q, r = np.linalg.qr(block)
-            c = adjoint(q) @ part
-            lost = lost + abs2(part - q @ c).sum(axis=1, keepdims=True)
-        unit = normaliser(peak(peak(r, 1), 2))
+                block, part = xp.concatenate([r, block], axis=1), xp.concatenate([c, part], axis=1)
+            r, c, rest = _triangular(block, part)
+            lost = lost + abs2(rest).sum(axis=1, keepdims=True)
+        unit = normaliser(peak(peak(r := to_numpy(r), 1), 2))
         images, values, _ = standard_form(r * unit, penalty, p.stage.rcond)
-        along, values = adjoint(images) @ c, values[:, :, None] / unit
-        spare = p.rows_used - (values > 0).sum(axis=1, keepdims=True)
+        images, values = xp.asarray(images), xp.asarray(values[:, :, None] / unit)
+        along, spare = adjoint(images) @ c, p.rows_used - (values > 0).sum(axis=1, keepdims=True)
         lost = (lost + abs2(c - images @ along).sum(axis=1, keepdims=True)) * (spare > 0)
         found = cls(
             values[:, :, 0],

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
 from .. import _methods
-from .._arrays import is_tensor, on_device, to_numpy, unwrap, wants_gradient
+from .._arrays import Home, is_tensor, on_device, unwrap, wants_gradient
 from .._fitting.call import run as run_plain
 from .._fitting.gradients import (
     DIFFERENTIABLE,
@@ -24,6 +24,7 @@ from .._fitting.gradients import (
     gradients,
     tangent,
 )
+from .._gpu import within_memory
 from .._matrices.patterns import BatchedCSR, as_batched_csr, from_tensor, is_sparse
 from .._matrices.prepared import Prepared
 from .._operand import working_dtype
@@ -40,6 +41,10 @@ _SIGNATURE = ", ".join(f"Tensor? {name}" for name in _INPUTS)
 _MARKED = [Arrays._fields.index(name) for name in DIFFERENTIABLE]
 _SAVED = [list(OUTPUTS).index(name) for name in Solution._fields]
 _FLOATS = {torch.bfloat16: "float32"}
+# A solve waits for the device, which a CUDA graph cannot capture. PyTorch has this tag from 2.8 on.
+_TAGS: dict[str, Any] = (
+    dict(tags=(torch.Tag.cudagraph_unsafe,)) if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+)
 
 
 def _decoded(call: str, tensors: Any) -> tuple[Arrays, Settings]:
@@ -60,6 +65,7 @@ def _decoded(call: str, tensors: Any) -> tuple[Arrays, Settings]:
 @torch.library.custom_op(
     "gpukacz::solve",
     mutates_args=(),
+    **_TAGS,
     schema=f"(str call, {_SIGNATURE}) -> ({', '.join(['Tensor'] * len(OUTPUTS))})",
 )
 def _solve(call: str, *tensors: Tensor | None) -> Any:
@@ -141,16 +147,17 @@ _KNOWN = ", ".join(f"Tensor {name}" for name in Solution._fields)
 _FIRST = 1 + len(_SAVED)  # the arguments before the inputs: g, and the solution
 
 
-def _on_host(value: Any) -> Any:
+def _unwrapped(value: Any) -> Any:
     if isinstance(value, BatchedCSR):
-        data, indices, indptr = map(_on_host, (value.data, value.indices, value.indptr))
+        data, indices, indptr = map(_unwrapped, (value.data, value.indices, value.indptr))
         return BatchedCSR(data, indices, indptr, value.shape)
-    return to_numpy(unwrap("an input", value.detach())) if isinstance(value, Tensor) else value
+    return unwrap("an input", value.detach()) if isinstance(value, Tensor) else value
 
 
 @torch.library.custom_op(
     "gpukacz::gradients",
     mutates_args=(),
+    **_TAGS,
     schema=f"(str call, str wanted, Tensor g, {_KNOWN}, {_SIGNATURE}) "
     f"-> ({', '.join(['Tensor'] * len(_MARKED))})",
 )
@@ -158,18 +165,27 @@ def _gradients(call: str, wanted: str, *rest: Any) -> Any:
     g, *solution = (v.detach() for v in rest[:_FIRST])
     tensors = [None if v is None else v.detach() for v in rest[_FIRST:]]
     arrays, settings = _decoded(call, tensors)
-    library = Library(torch, _on_host, _keeps_single())
-    with torch.autocast(g.device.type, enabled=False):
+    library = Library(torch, _unwrapped, _keeps_single())
+
+    def work() -> Any:
         found = gradients(arrays, settings, Solution(*solution), g, set(wanted.split()), library)
+        return tuple(
+            _like(found[name], tensors[k]) if name in found else g.new_empty(0)
+            for name, k in zip(DIFFERENTIABLE, _MARKED, strict=True)
+        )
 
-    def like(value: Any, own: Any) -> Tensor:
-        value = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
-        return value.to(own).resolve_conj().contiguous()
+    with torch.autocast(g.device.type, enabled=False), _home(g).entered():
+        return within_memory(work)
 
-    return tuple(
-        like(found[name], tensors[k]) if name in found else g.new_empty(0)
-        for name, k in zip(DIFFERENTIABLE, _MARKED, strict=True)
-    )
+
+def _home(tensor: Tensor) -> Home:
+    return Home("torch", tensor.device.index if tensor.is_cuda else None)
+
+
+def _like(value: Any, own: Any) -> Tensor:
+    if not isinstance(value, Tensor):
+        value = Home("torch").wrap(value.copy() if on_device(value) else np.array(value))
+    return value.to(own).resolve_conj().contiguous()
 
 
 def _keeps_single() -> bool:
@@ -223,17 +239,24 @@ def _gradients_mapped(info: Any, dims: Any, call: str, wanted: str, *rest: Any) 
 @torch.library.custom_op(
     "gpukacz::tangent",
     mutates_args=(),
+    **_TAGS,
     schema=f"(str call, str changed, {_KNOWN}, {_SIGNATURE}, "
     f"{_SIGNATURE.replace('? ', '? change_of_')}) -> Tensor",
 )
 def _tangent(call: str, changed: str, *rest: Any) -> Any:
     """An input that does not change stands in for its own change."""
-    known, inputs = rest[: len(_SAVED)], [*map(_on_host, rest[len(_SAVED) :])]
-    (arrays, settings), changes = _decoded(call, inputs), _decoded(call, inputs[len(_INPUTS) :])[0]
-    found = tangent(
-        arrays, settings, Solution(*map(_on_host, known)), changes, set(changed.split())
-    )
-    return torch.from_numpy(found).to(known[0])
+    with _home(rest[0]).entered():
+        found, inputs = (
+            list(map(_unwrapped, v)) for v in (rest[: len(_SAVED)], rest[len(_SAVED) :])
+        )
+        (arrays, settings), changes = (
+            _decoded(call, inputs),
+            _decoded(call, inputs[len(_INPUTS) :])[0],
+        )
+        change = within_memory(
+            lambda: tangent(arrays, settings, Solution(*found), changes, set(changed.split()))
+        )
+        return _like(change, rest[0])
 
 
 @_tangent.register_fake

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, to_numpy, unwrap, unwrap_masked
+from .._arrays import Array, module_of, unwrap, unwrap_masked
 from .._operand import Operand
 from .operator import Operator, is_operator
 from .patterns import MAX_SIDE, BatchedCSR, Pattern, canonical, is_sparse
@@ -55,7 +55,7 @@ def as_penalty(penalty: Any, n: int) -> Matrix:
         raise ValueError(
             f"penalty must be a matrix (p, {n}) or a diagonal ({n},), got shape {shape}"
         )
-    if not np.isfinite(to_numpy(values)).all():
+    if not module_of(values).isfinite(values).all():
         raise ValueError("penalty holds a NaN or an infinity")
     if len(shape) == 1:
         pattern = Pattern(np.arange(n + 1), np.arange(n, dtype=np.int32), n, n)

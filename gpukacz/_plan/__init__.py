@@ -11,7 +11,7 @@ from .._problem.call import Settings
 from .._problem.problem import Form
 from .._stage import Machine, Stage
 from .costs import costs_of
-from .kernels import with_kernel
+from .kernels import with_given_rows, with_kernel
 from .products import can_decompose, product_stage
 from .route import can_factor, plain_sweeps, stages_for
 from .sparse import UNFINISHED, may_use_sparsity, trial_of_lsmr, with_sparse_stages
@@ -61,6 +61,7 @@ def plan(
         product_stage(given, first, machine) if first.recipe.is_direct and not first.band else None
     )
     stages = [with_kernel(v._replace(data_rows=given.m), forms[v.reads], machine) for v in stages]
+    stages[0] = with_given_rows(stages[0], given)
     return (products._replace(reads="given"), *stages) if products else tuple(stages)
 
 

@@ -6,19 +6,23 @@ cpu    lanes     a chain in each SIMD lane
        panels    products for several packs of chains, each chain in a lane
        weighted  the same, and a chain with gaps or weights has its own small Gram matrix
 cuda   thread4   a system of 4 columns in each thread, and so on
+       targets4  a right-hand side in each thread, and one factor of 4 columns for the warp
+       lanes8x13 a system of 13 columns for every 8 threads of a warp
        systems   a banded system in each thread, in global memory
        chip      a system in each block, in shared memory
+       warps     a system with bounds in each warp, and their one matrix, all in shared memory
        block     a dense system in each block, in global memory
        csr       the same for sweeps on a sparse one
        warp3     a chain in each warp, for dense rows of 65 to 96 entries, and so on
-       group     several chains in each warp, for one sparse matrix
+       group     several chains in each block, which share the rows of one matrix
+       csr_group the same for a sparse one
 """
 
 from __future__ import annotations
 
 from .._checks import memory_limit
 from .._headers import constant
-from .._methods import BANDED, LSMR, ORDERS, Recipe
+from .._methods import BANDED, BOUNDED, LSMR, ORDERS, Recipe
 from .._problem.problem import Form
 from .._stage import Machine, Search, Stage, Start, padded
 
@@ -31,7 +35,15 @@ WARP, SECTOR_BYTES = 32, 32
 WORKSPACE_BYTES = 3 << 29  # for all of a GPU's workers together, unless one alone needs more
 GPU_DIRECTION_BYTES = 64 << 20  # for one chain, so that one search is over well within a launch
 PLAIN_SHARED = 48 << 10  # the shared memory that every device allows without opting in
-THREAD_ROWS = 1024  # a taller system is worth a block, however few its columns
+# A taller system is worth a block, however few its columns, unless there are as many systems as
+# rows. Even then a warp's turn must end well within a launch.
+THREAD_ROWS, MOST_THREAD_ROWS = 1024, 1 << 14
+# The most columns for part of a warp, and for a thread that holds vectors alone.
+WARP_COLUMNS = {"float32": 16, "float64": 16, "complex64": 12, "complex128": 8}
+TARGET_COLUMNS = {"float32": 32, "float64": 16, "complex64": 12, "complex128": 6}
+WARP_BYTES = 20 << 10  # of shared memory, so that a multiprocessor still holds several warps
+BOUNDED_WARP_COLUMNS = 64  # beyond these, one warp is too few threads
+PENALTY_ENTRIES = 1 << 16  # the most that a kernel gets as a dense matrix
 # The most columns for which a thread's registers hold a whole factorisation. "gram" is for plain
 # tall dense fits, and "any_gram" for other tall ones.
 THREAD_COLUMNS = {
@@ -136,34 +148,91 @@ def runs_in_groups(recipe: Recipe) -> bool:
     return recipe.traits.projects and not recipe.traits.searches
 
 
+def holds_x_of_group(n: int, shared_bytes: int) -> bool:
+    return n * SECTOR_BYTES + (8 << 10) <= shared_bytes
+
+
+def lanes_for(n: int, size: int) -> int:
+    """The fewest threads for a system with which a warp's tables and strips fit in WARP_BYTES."""
+    side = -(-n // 4) * 4
+
+    def warp_bytes(lanes: int) -> int:
+        strip = SECTOR_BYTES * min(lanes // 2, 4)
+        return WARP // lanes * ((2 * side * size + strip) * (side + 1) + 3 * strip + 8 * n * size)
+
+    return next((lanes for lanes in (4, 8) if warp_bytes(lanes) <= WARP_BYTES), 16)
+
+
+def _suits_a_warp(form: Form) -> bool:
+    """Whether several of its systems can share a warp, given that they have few columns."""
+    is_short = form.m <= max(THREAD_ROWS, min(form.chains, MOST_THREAD_ROWS))
+    return is_short and form.m >= form.n and (form.shares_matrix or not form.is_sparse)
+
+
+def searches_bounds(form: Form, stage: Stage, backend: str) -> bool:
+    """Whether the Gram route finds which bounds hold, and does not just hand those chains on."""
+    is_fit = stage.least_squares and stage.default_rtol and not stage.uncertainty
+    is_small = form.n <= WARP_COLUMNS[form.dtype.name] and _suits_a_warp(form)
+    return bool(backend == "cuda" and form.bounds and is_fit and is_small and not form.is_complex)
+
+
+def with_given_rows(stage: Stage, given: Form) -> Stage:
+    """A GPU's tall Gram kernels read a penalty and the gaps in b themselves."""
+    form = stage.form
+    if stage.kernel not in ("any_gram", "bounded_gram") or stage.in_double or stage.starts:
+        return stage
+    if form.dtype != given.dtype or (form.m - given.m) * form.n > PENALTY_ENTRIES:
+        return stage
+    if not (given.penalties or given.omits_nan):
+        return stage
+    own = form._replace(penalties=given.penalties, omits_nan=given.omits_nan)
+    return stage._replace(reads="given", form=own)
+
+
+def _gram_on_gpu(stage: Stage, form: Form, machine: Machine) -> Stage:
+    kernel, dtype, size, n = stage.kernel, form.dtype.name, form.dtype.itemsize, form.n
+    changes_rows = form.weights or form.constraints
+    if kernel == "gram" and searches_bounds(form, stage, "cuda"):
+        kernel = "bounded_gram"
+    elif kernel == "gram" and (
+        stage.uncertainty or form.bounds or form.x0s or form.is_sparse or changes_rows
+    ):
+        kernel = "any_gram"
+    layout = "chip" if 2 * min(form.m, n) ** 2 * size < machine.shared_bytes else "block"
+    if _suits_a_warp(form):
+        has_one_factor = form.shares_matrix and form.damps <= 1 and not changes_rows
+        if (
+            kernel in THREAD_COLUMNS
+            and has_one_factor
+            and form.chains > 1
+            and n <= TARGET_COLUMNS[dtype]
+        ):
+            layout = f"targets{n}"
+        elif n <= THREAD_COLUMNS.get(kernel, {}).get(dtype, 0) and not form.constraints:
+            layout = f"thread{n}"
+        elif n <= WARP_COLUMNS[dtype]:
+            layout = f"lanes{lanes_for(n, size)}x{n}"
+    return stage._replace(kernel=kernel, layout=layout)
+
+
 def _on_gpu(stage: Stage, form: Form, machine: Machine) -> Stage:
     recipe, dtype, size = stage.recipe, form.dtype.name, form.dtype.itemsize
     if recipe.name == "gram":
-        has_options = (
-            stage.uncertainty
-            or form.weights
-            or form.bounds
-            or form.x0s
-            or form.is_sparse
-            or form.constraints
-        )
-        kernel = "any_gram" if has_options and stage.kernel == "gram" else stage.kernel
-        most = THREAD_COLUMNS.get(kernel, {}).get(dtype, 0)
-        if form.n <= most and form.m <= THREAD_ROWS and not (form.is_sparse or form.constraints):
-            return stage._replace(kernel=kernel, layout=f"thread{form.n}")
-        tables = 2 * min(form.m, form.n) ** 2 * size
-        return stage._replace(kernel=kernel, layout="chip" if tables < PLAIN_SHARED else "block")
+        return _gram_on_gpu(stage, form, machine)
+    if recipe is BOUNDED and form.shares_gram and form.equalities <= 1 and form.chains > 1:
+        fits = form.n <= BOUNDED_WARP_COLUMNS and 8 * form.m * (form.n + 4) < machine.shared_bytes
+        return stage._replace(layout="warps" if fits else "block")
     if recipe.is_direct:
         return stage._replace(layout="systems" if recipe is BANDED else "block")
-    is_plain, held = not (form.damps or form.bounds), max(1, -(-form.n // WARP))
-    if not form.is_sparse:
-        in_warp = is_plain and held <= most_held(recipe, dtype)
-        return stage._replace(layout=f"warp{held}" if in_warp else "block")
-    # Only if every multiprocessor still gets a group.
-    fills = form.chains * size >= SECTOR_BYTES * machine.multiprocessors
-    if is_plain and fills and _shares_rows(recipe, form) and runs_in_groups(recipe):
-        return stage._replace(layout="group", slots=SECTOR_BYTES // size)
-    return stage._replace(layout="csr")
+    held, slots = max(1, -(-form.n // WARP)), SECTOR_BYTES // size
+    if not (form.is_sparse or form.damps or form.bounds) and held <= most_held(recipe, dtype):
+        return stage._replace(layout=f"warp{held}")
+    # With fewer groups than this, most multiprocessors would idle.
+    fills = form.chains >= slots * max(0.5, machine.multiprocessors / 8)
+    fills &= form.is_sparse or holds_x_of_group(form.n, machine.shared_bytes)
+    if fills and _shares_rows(recipe, form) and runs_in_groups(recipe):
+        return stage._replace(layout="csr_group" if form.is_sparse else "group", slots=slots)
+    return stage._replace(layout="csr" if form.is_sparse else "block")
 
 
 _CHOOSERS = {"cpu": _on_cpu, "cuda": _on_gpu}

@@ -23,6 +23,7 @@ from .._problem.problem import Form
 from .._result import Status
 from .._stage import Stage, Start
 from .costs import Costs, costs_of
+from .kernels import searches_bounds
 
 # A dense chain sweeps for this many times as long as expected, and at most for as long as a
 # factorisation takes, before it is factored after all. A sparse one always gets the second.
@@ -139,6 +140,7 @@ def _direct_stages(
     if bounded := _bounded_stages(form, base, costs, backend):
         # With one Gram matrix for all, that stage also finds the fits that meet no bound quickly.
         is_first = form.bounds and form.shares_gram and not base.uncertainty
+        is_first = is_first and not searches_bounds(form, base, backend)
         grams = [*bounded, *grams * (form.m < form.n)] if is_first else grams + bounded
     elif _tries_dependent(form, base, costs, backend):
         grams = [*grams, base._replace(recipe=DEPENDENT, in_double=True)]

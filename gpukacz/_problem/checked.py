@@ -76,10 +76,11 @@ def non_negative(name: str, value: Any) -> Array:
     if values.dtype.kind == "c":
         raise TypeError(f"{name} must be real, got {values.dtype}")
     seen = distinct(values)
-    if seen.size and seen.dtype.char in "fd" and seen.dtype.isnative and not on_device(seen):
+    can_view = seen.dtype.isnative and (not on_device(seen) or seen.flags.c_contiguous)
+    if seen.size and seen.ndim and seen.dtype.char in "fd" and can_view:
         # One pass instead of two: as bits, every finite number from 0 up sorts below infinity.
         bits = f"u{seen.itemsize}"
-        if seen.view(bits).max() < np.array(np.inf, seen.dtype).view(bits):
+        if int(seen.view(bits).max()) < int(np.array(np.inf, seen.dtype).view(bits)):
             return values
     for extreme in (float(seen.min()), float(seen.max())) if seen.size else ():
         if not 0 <= extreme < np.inf:

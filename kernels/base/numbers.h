@@ -32,8 +32,13 @@ INLINE V abs2(V v) {
   return v * v;
 }
 
+// A GPU's arrays are aligned to whole entries, so both parts come in one load.
 template <class V>
+#ifdef __CUDACC_RTC__
+struct alignas(sizeof(V) <= 8 ? 2 * sizeof(V) : alignof(V)) Complex {
+#else
 struct Complex {
+#endif
   V re, im;
 };
 
@@ -251,3 +256,11 @@ INLINE V reciprocal(V usable_w) {
 
 // Workspace vectors are padded to whole SIMD packs.
 INLINE i64 padded(i64 length) { return (length + 15) & ~i64(15); }
+// The same where memory is short on a GPU, which has no packs.
+INLINE i64 in_packs(i64 length) {
+#ifdef KZ_GPU
+  return length;
+#else
+  return padded(length);
+#endif
+}

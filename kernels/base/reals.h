@@ -42,6 +42,13 @@
 #define INNER_BY_COLUMNS INNER
 #endif
 
+// The same for a loop over a table's rows, which only a thread that holds the table must unroll.
+#if KZ_LANES == 1 && !KZ_SHARES_FACTOR
+#define BY_TABLES BY_COLUMNS
+#else
+#define BY_TABLES ROLLED
+#endif
+
 // Code that runs once in a while: one copy on the CPU. A GPU call would need a stack.
 #ifdef __CUDACC_RTC__
 #define OUTLINE __forceinline__

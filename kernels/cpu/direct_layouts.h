@@ -21,7 +21,7 @@ class OneThread {
       (KZ_COMPLEX ? 2 : 4) * (kPackBytes == 64 && kEntries > 1 ? 2 : 1);
   static constexpr int kTileSpans =
       (KZ_COMPLEX ? 2 : 3) + (kPackBytes == 64 && kEntries == 1 && !KZ_COMPLEX);
-  static constexpr int kSums = KZ_COMPLEX ? 2 : 4;
+  static constexpr int kSums = KZ_COMPLEX ? 2 : 4, kCombined = kSums;
   static constexpr bool kNarrowsTiles = true, kIsOneThread = true, kHoldsRows = true,
                         kIsPlain = false;
 

@@ -4,8 +4,8 @@
 // Threads: a block is a worker (sweeps/worker.h) and runs one chain at a time, from set-up to its
 // last check. Blocks take chains from a queue, so the grid is no larger than the device can hold.
 // With KZ_ONE_WARP a block is one warp and keeps its hot vectors in that many registers a thread
-// (warp_rows.h). With KZ_GROUP it is one warp and runs several chains (targets_in_lanes.h).
-// Otherwise it has one to eight warps (team.h).
+// (warp_rows.h). Otherwise it has one to eight warps (team.h), and with KZ_GROUP it runs several
+// chains (targets_in_lanes.h).
 //
 // Memory: each chain has a slot in the global workspace, ordered from hot to cold: scalars,
 // vectors of length n, vectors of length m, search directions. The first p.near_bytes of it live in
@@ -19,7 +19,6 @@ __shared__ char* worker_memory;
 __shared__ char* slot_memory[1];
 #endif
 
-extern __shared__ u64 on_chip[];
 __shared__ Account account;
 
 // The bounds are a way to say KZ_REGISTERS that every version of NVRTC understands.

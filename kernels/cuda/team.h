@@ -1,12 +1,15 @@
 // The GPU's team: one thread block. Thread t owns elements t, t + size, ... of every vector, so
 // loads coalesce and element-wise work needs no barrier.
-// With KZ_ONE_WARP the block is a single warp and has no block barrier at all.
+// With KZ_ONE_WARP the block is a single warp and has no block barrier at all. With
+// KZ_WARP_TEAMS each warp of the block is a team.
 #pragma once
 
 #include "base/numbers.h"
 
 constexpr unsigned kWholeWarp = 0xffffffffu;
 constexpr int kWarp = 32, kMaxThreads = 256;
+
+extern __shared__ __align__(16) u64 on_chip[];
 
 INLINE u64 atomic_add(u64* counter, u64 amount) { return atomicAdd(counter, amount); }
 INLINE int leading_zeros(unsigned v) { return __clz(v); }
@@ -33,6 +36,12 @@ INLINE void assume_global(const void* pointer) {
 #ifdef __CUDACC_RTC__
   __builtin_assume(__isGlobal(pointer));
 #endif
+}
+
+template <class T>
+INLINE T from_global(const char* address) {
+  assume_global(address);
+  return *reinterpret_cast<const T*>(address);
 }
 
 template <class T>
@@ -64,16 +73,21 @@ INLINE V from_lane(V v, int lane) {
 }
 template <int kStride, class V>
 INLINE V from_partner(V v) {
-#ifdef __CUDACC_RTC__  // for a float, the intrinsic adds three moves that ptxas has to remove again
+#ifdef __CUDACC_RTC__  // the intrinsic adds three moves that ptxas has to remove again
   if constexpr (kSingle)
     return shuffled<float>(v, [](float word) {
       asm volatile("shfl.sync.bfly.b32 %0, %1, %2, 31, -1;" : "=f"(word) : "f"(word), "n"(kStride));
       return word;
     });
   else
+    return shuffled<unsigned>(v, [](unsigned word) {
+      asm volatile("shfl.sync.bfly.b32 %0, %1, %2, 31, -1;" : "=r"(word) : "r"(word), "n"(kStride));
+      return word;
+    });
+#else
+  return shuffled<unsigned>(
+      v, [](unsigned word) { return __shfl_xor_sync(kWholeWarp, word, kStride); });
 #endif
-    return shuffled<unsigned>(
-        v, [](unsigned word) { return __shfl_xor_sync(kWholeWarp, word, kStride); });
 }
 
 // The total over the lanes whose numbers differ only in the bits from kLeast up to below kEnd.
@@ -201,13 +215,13 @@ struct RowGroup : Strided<RowGroup> {
   }
 };
 
-#if KZ_ONE_WARP
+#if KZ_ONE_WARP || KZ_WARP_TEAMS
 
 using Team = Warp;
 
 #else
 
-struct Partial {
+struct alignas(16) Partial {
   double room[8];
 };
 __shared__ Partial partials[kMaxThreads / kWarp];

@@ -14,12 +14,22 @@ class BoundedSolver : public OnColumns<BoundedSolver> {
   BoundedSolver() = default;
   INLINE BoundedSolver(const Params& p, Arena& arena) { allocate(p, arena), forget(); }
 
-  INLINE void allocate(const Params& p, Arena& arena) {
-    allocate_columns(p, arena);
-    Arena same = arena;  // only one of the two is ever in use
-    in_double.allocate(p, same, a, false), in_extended.allocate(p, arena, a, false);
+  INLINE void allocate(const Params& p, Arena& arena) { allocate(p, arena, arena, arena); }
+  // `common` gets what chains with one matrix can share, and `far` what they seldom read.
+  INLINE void allocate(const Params& p, Arena& common, Arena& own, Arena& far) {
+    allocate_columns(p, common, own, far);
+    Arena same = far;  // only one of the two is ever in use
+    in_double.allocate(p, same, a, false), in_extended.allocate(p, far, a, false);
   }
   INLINE void forget() { whole = Whole{}; }
+
+  // One solver does all the work on a shared matrix. The others copy its vectors, and `adopt` it.
+  INLINE void prepare_for_all() { load_matrix(0), rank_of_matrix(); }
+  INLINE void adopt(const BoundedSolver& first) {
+    whole = first.whole, search.factor.count = first.search.factor.count;
+    search.is_fresh = first.search.is_fresh, search.holds_all = first.search.holds_all;
+    search.has_inverse = first.search.has_inverse;
+  }
 
  private:
   // What is known of the matrix that `a` holds, without damping.
@@ -85,7 +95,11 @@ class BoundedSolver : public OnColumns<BoundedSolver> {
       const double error = refine(known, is_plain, root(squares.first), condition, size, r_norm);
       const double x_norm =
           root(Team::sum(a.n, [&](auto at) { return abs2(scales(at) * search.y(at)); }));
-      if (!(error <= kAllowedError.of(p.single) * x_norm)) continue;
+      if (!(error <= kAllowedError.of(p.single) * x_norm)) {
+        // The search may have ended early, on a factor that many changes had blurred.
+        if (round == 2 && !search.run(b_norm)) break;
+        continue;
+      }
       if (!can_be_returned(x_norm)) break;
 
       const bool is_full = known.condition * p.rcond < 1;

@@ -34,11 +34,12 @@ struct BoundedSearch {
   Uniform<int> has_inverse;
   Uniform<int> fixed_are_zero;  // as with y >= 0, so only the free columns need listing
 
-  INLINE void allocate(const Params& p, const ScaledColumns& a, Arena& arena) {
+  INLINE void allocate(const Params& p, const ScaledColumns& a, Arena& common, Arena& arena,
+                       Arena& far) {
     n = a.n, constraints = a.m - a.fitted;
-    const int stride = int(padded(n)), most = smaller(n, a.height);
-    gram = {take_reals(arena, i64(n) * stride), stride};
-    inverse = {take_reals(arena, p.one_matrix && n <= kInverseColumns ? n * stride : 0), stride};
+    const int stride = int(in_packs(n)), most = smaller(n, a.height);
+    gram = {take_reals(common, i64(n) * stride), stride};
+    inverse = {take_reals(far, p.one_matrix && n <= kInverseColumns ? n * stride : 0), stride};
     factor.allocate(arena, most);
     y = take_reals(arena, n), lo = take_reals(arena, n), hi = take_reals(arena, n);
     norms = take_reals(arena, n), penalties = take_reals(arena, n), targets = take_reals(arena, n);
@@ -59,12 +60,17 @@ struct BoundedSearch {
     constexpr bool kIsPlain = sizeof(Sum<double>) == sizeof(double);
     const double anchor =
         kIsPlain ? 0 : 8 * Team::sum(a.m, [&](auto at) { return size_of(v(at)); });
-#ifdef KZ_GPU  // a thread for each column needs no reductions
-    for_indices(n - first, [&](int j) {
+#ifdef KZ_GPU  // eight threads for each column
+    const int groups = Team::size() / RowGroup::kSize;
+    ROLLED for (int j = first + Team::rank() / RowGroup::kSize, turn = first; turn < n;
+                j += groups, turn += groups) {
+      const Reals column = a.columns[smaller(j, n - 1)];
       auto sum = Sum<double>::open(anchor);
-      ROLLED for (int i = 0; i < a.m; ++i) sum.add(a.columns[first + j](i), v(i));
-      out.set(first + j, -minus(0.0, sum.close(anchor)));
-    });
+      INNER for (int i = RowGroup::rank(); i < a.m; i += RowGroup::kSize) sum.add(column(i), v(i));
+      const auto total = RowGroup::total(sum.close(anchor));
+      if (j < n && RowGroup::rank() == 0) out.set(j, -minus(0.0, total));
+    }
+    Team::sync();
 #else
     for (int j = first; j < n; j += 4) {
       Sum<Pack> sums[4];

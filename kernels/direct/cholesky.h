@@ -19,7 +19,8 @@ struct Cholesky {
   Table<Array> lower;  // W
   Array norms;         // the roots of G's diagonal
   // A path of damping values on one matrix forms G once, and keeps a copy.
-  Known<bool, L::kIsPlain || L::kColumns != 0, false> has_copy;
+  // So does a search for the unknowns at their bounds.
+  Known<bool, L::kIsPlain || L::kColumns != 0, kSearchesBounds> has_copy;
   Array undamped;
 
   INLINE Cholesky(const Params& p, Arena& arena, int side)
@@ -44,8 +45,9 @@ struct Cholesky {
     L::sync();
   }
 
-  // Factors G + penalty I. If that is not positive definite, W fills with NaN.
-  INLINE void factor(L& layout, Magnitude penalty, bool from_copy) const {
+  // Factors G + penalty I. If that is not positive definite, W fills with NaN. An unknown that
+  // `is_held` gets an infinite pivot, which leaves its row and column of W at 0.
+  INLINE void factor(L& layout, Magnitude penalty, bool from_copy, Array is_held = {}) const {
     if (has_copy) {
       const Array from = from_copy ? undamped : upper.start,
                   to = from_copy ? upper.start : undamped;
@@ -57,6 +59,8 @@ struct Cholesky {
     L::each_index(side, [&](int k) {
       const Magnitude diagonal = real_part(upper[k](k)) + penalty;
       upper[k].set(k, as_entry(diagonal));
+      if constexpr (kSearchesBounds)
+        if (is_held.data && is_held(k) != 0) upper[k].set(k, Real(infinity()));
       lower[k].set(k, as_entry(Magnitude{} + 1));
       norms.set(k, as_entry(root(diagonal)));
     });
@@ -82,24 +86,25 @@ struct Cholesky {
   // An entry of G^-1.
   INLINE auto inverse(int j, int k) const {
     decltype(norms(0)) sum{};
-    BY_COLUMNS for (int i = j; i < side; ++i) sum = sum + conjugate(lower[i](j)) * lower[i](k);
+    BY_TABLES for (int i = j; i < side; ++i) sum = sum + conjugate(lower[i](j)) * lower[i](k);
     return sum;
   }
 
   // fit = W g
-  INLINE void apply(L& layout, Array g, Array fit) const {
+  template <class User>
+  INLINE void apply(User& layout, Array g, Array fit) const {
     dot_rows<PlainSum>(layout, lower, side, side, g, Magnitude{},
                        [&](int i, auto sum) { fit.set(i, sum); });
   }
 
   // solution = W^H fit
-  template <class Sums>
-  INLINE void apply_adjoint(L& layout, Array fit, Sums sums, Array solution) const {
-    L::each(0, side, [&](auto at) { sums.set(L::index(at) / L::kSpan, PlainSum<Span>{}); });
-    L::sync();
+  template <class User, class Sums>
+  INLINE void apply_adjoint(User& layout, Array fit, Sums sums, Array solution) const {
+    User::each(0, side, [&](auto at) { sums.set(L::index(at) / L::kSpan, PlainSum<Span>{}); });
+    User::sync();
     combine_rows(layout, lower, side, side, fit, sums);
-    L::each(0, side, [&](auto at) { solution.set(at, sums(L::index(at) / L::kSpan).sum); });
-    L::sync();
+    User::each(0, side, [&](auto at) { solution.set(at, sums(L::index(at) / L::kSpan).sum); });
+    User::sync();
   }
 
  private:

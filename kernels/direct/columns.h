@@ -39,7 +39,7 @@ struct ScaledColumns {
     fitted = int(p.m), scales_rows = p.weights.data || p.equalities;
     row_scales = {arena.take<double>(scales_rows * padded(m))};
     row_weights = {arena.take<double>(scales_rows * padded(m))};
-    columns = {{arena.take<Scalar>(n * padded(m))}, int(padded(m))};
+    columns = {{arena.take<Scalar>(n * in_packs(m))}, int(in_packs(m))};
     damping = {arena.take<double>(padded(n))};
     norms = {arena.take<double>(padded(n))};
     units = {arena.take<double>(padded(n))};

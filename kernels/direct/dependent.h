@@ -14,8 +14,8 @@ class DependentSolver : public OnColumns<DependentSolver> {
   INLINE DependentSolver(const Params& p, Arena& arena) { allocate(p, arena), forget(); }
 
   INLINE void allocate(const Params& p, Arena& arena) {
-    allocate_columns(p, arena);
-    null_space = {take_reals(arena, a.n * padded(a.n)), int(padded(a.n))};
+    allocate_columns(p, arena, arena, arena);
+    null_space = {take_reals(arena, a.n * in_packs(a.n)), int(in_packs(a.n))};
     x = take_reals(arena, a.n), determined = take_reals(arena, a.n);
     dependent = arena.take<int>(a.n);
   }

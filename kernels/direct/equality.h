@@ -9,14 +9,15 @@ template <class L, class Factor>
 struct Equality {
   using Array = typename L::Array;
   using Magnitude = typename L::Magnitude;
-  static constexpr bool kIsAbsent = L::kIsPlain || L::kColumns != 0;
+  static constexpr bool kIsAbsent = L::kIsPlain || (L::kColumns != 0 && L::kIsOneThread);
 
   const Known<int, kIsAbsent, 0> count;
   const int side;
   const Table<Array> rows, images, spread;  // C; C W^H; and for error bars, that times W
   const Array targets, row_errors;
-  Magnitude slope{};  // by how much errors in C, for unit columns, are magnified in `fit`
-  Magnitude pull{};   // the norm of what was last taken from `fit`
+  const Array pulled;  // with bounds: what the multipliers add to the gradient
+  Magnitude slope{};   // by how much errors in C, for unit columns, are magnified in `fit`
+  Magnitude pull{};    // the norm of what was last taken from `fit`
 
   INLINE Equality(const Params& p, Arena& arena, int side)
       : count(int(p.equalities)),
@@ -25,7 +26,8 @@ struct Equality {
         images(L::table(arena, count, side)),
         spread(L::table(arena, p.standard_errors ? int(count) : 0, side)),
         targets(L::array(arena, count)),
-        row_errors(L::array(arena, count)) {}
+        row_errors(L::array(arena, count)),
+        pulled(L::array(arena, kSearchesBounds ? side : 0)) {}
 
   // Dependent rows give a slope that is huge or NaN.
   OUTLINE void load(const Params& p, L& layout, const Factor& factor) {
@@ -61,9 +63,11 @@ struct Equality {
   // Changes `fit`, so that its step from x meets the constraints.
   OUTLINE void impose(Array x, Array fit) {
     Magnitude squares{};
+    if (kSearchesBounds) L::clear(pulled, side);
     ROLLED for (int l = 0; l < count; ++l) {
       const auto change = (targets(l) - dot(rows[l], x)) - dot(images[l], fit);
       add(fit, change, images[l]);
+      if (kSearchesBounds) add(pulled, change, rows[l]);
       squares += abs2(change);
     }
     pull = root(squares);

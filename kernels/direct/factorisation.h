@@ -156,7 +156,7 @@ struct Factorisation {
       const int middle = (low + high) >> 1;
       rows_above(middle) <= half ? high = middle : low = middle + 1;
     }
-    return high;
+    return larger(high, kZeroExponent);
   }
 
   // Rows of less than the median weight get that weight: rank belongs to the rows that count at

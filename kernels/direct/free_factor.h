@@ -7,11 +7,11 @@
 
 using Reals = Vector<double>;
 
-INLINE Reals take_reals(Arena& arena, i64 length) { return {arena.take<double>(padded(length))}; }
+INLINE Reals take_reals(Arena& arena, i64 length) { return {arena.take<double>(in_packs(length))}; }
 
 // The sum over i of factors(i) row(i)(at).
-template <class Row, class At>
-INLINE auto combined(int count, Reals factors, Row row, At at) {
+template <class Factors, class Row, class At>
+INLINE auto combined(int count, Factors factors, Row row, At at) {
   decltype(factors(at)) even{}, odd{};
   int i = 0;
   ROLLED for (; i < count - 1; i += 2) even += factors(i) * row(i)(at),
@@ -19,29 +19,61 @@ INLINE auto combined(int count, Reals factors, Row row, At at) {
   return i < count ? even + odd + factors(i) * row(i)(at) : even + odd;
 }
 
-INLINE double dot(Reals u, Reals v, int length) {
+template <class U, class V>
+INLINE double dot(U u, V v, int length) {
   return Team::sum(length, [&](auto at) { return u(at) * v(at); });
 }
+
+// SIMD packs need W by columns too. A GPU reads those from its rows, whose odd stride spreads them
+// over the banks.
+#ifdef KZ_GPU
+struct Columns {
+  struct Column {
+    double* data;
+    int step;
+
+    INLINE double operator()(int i) const { return data[i * step]; }
+    INLINE void set(int i, double value) const { data[i * step] = value; }
+    INLINE void add(int, double) const {}  // the rows have had it
+  };
+  Table<Reals> rows;
+
+  static INLINE int stride_for(int most) { return most | 1; }
+  static INLINE Columns of(Table<Reals> rows, Arena&, int) { return {rows}; }
+  INLINE Column operator[](int j) const { return {rows.start.data + j, rows.stride}; }
+};
+#else
+struct Columns : Table<Reals> {
+  static INLINE int stride_for(int most) { return int(padded(most)) + 8; }
+  static INLINE Columns of(Table<Reals> rows, Arena& arena, int most) {
+    return {{take_reals(arena, i64(most) * rows.stride), rows.stride}};
+  }
+};
+#endif
 
 // Place s belongs to column order[s]. The tables are 0 beyond `count`, to the end of that
 // SIMD pack.
 struct FreeFactor {
-  Table<Reals> rows, columns;  // of W
+  Table<Reals> rows;  // of W
+  Columns columns;
   Reals first, second;
   int* order;
   int capacity;
   Uniform<int> count;
 
   INLINE void allocate(Arena& arena, int most) {
-    const int stride = int(padded(most)) + 8;
+    const int stride = Columns::stride_for(most);
     rows = {take_reals(arena, i64(most) * stride), stride};
-    columns = {take_reals(arena, i64(most) * stride), stride};
+    columns = Columns::of(rows, arena, most);
     first = take_reals(arena, most), second = take_reals(arena, most);
     order = arena.take<int>(most), capacity = most;
   }
 
   INLINE void apply(Reals v, Reals out) const { multiply(columns, v, out); }
-  INLINE void apply_adjoint(Reals v, Reals out) const { multiply(rows, v, out); }
+  template <class V>
+  INLINE void apply_adjoint(V v, Reals out) const {
+    multiply(rows, v, out);
+  }
 
   // out(s) = v(order[s])
   INLINE void gather(Reals v, Reals out) const {
@@ -63,8 +95,6 @@ struct FreeFactor {
 #ifndef KZ_GPU
     for (int s = 0; s < k && k % kLanes == 0; ++s)
       rows[s].set(Full{k}, Pack{}), columns[s].set(Full{k}, Pack{});
-#else
-    for_indices(k, [&](int s) { rows[s].set(k, 0.0); });
 #endif
     Team::sync();
     for_indices(k + 1, [&](int s) {
@@ -116,7 +146,8 @@ struct FreeFactor {
   }
 
  private:
-  INLINE void multiply(const Table<Reals>& table, Reals v, Reals out) const {
+  template <class AnyTable, class V>
+  INLINE void multiply(const AnyTable& table, V v, Reals out) const {
     Team::each(count, [&](auto at) {
       out.set(at, combined(count, v, [&](int i) { return table[i]; }, at));
     });

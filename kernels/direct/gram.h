@@ -29,7 +29,7 @@ class GramSolver {
     const Magnitude earlier_damp = s.damp;
     s.damp = s.layout.scalar(p.damp);
     s.rows_are_held = same_matrix && s.holds_rows;
-    const bool same_factor = same_matrix && !L::any(s.damp != earlier_damp);
+    const bool same_factor = same_matrix && !kSearchesBounds && !L::any(s.damp != earlier_damp);
     if (same_factor && !L::any(s.conditioning.is_usable))
       return s.layout.hand_on(Magnitude{} == 0, 0);
     const bool has_gram = same_matrix && s.factor.keeps_gram();
@@ -56,16 +56,17 @@ class GramSolver {
           verdict.inconsistent &= !s.conditioning.needs_no_refinement(p);
         }
         const Mask ends = open & (verdict.converged | verdict.inconsistent);
-        const Magnitude residual = s.r_norm * s.per_b, condition = s.conditioning.condition;
+        const Magnitude residual = s.data_norm() * s.per_b, condition = s.conditioning.condition;
         s.layout.report(ends, s.x, {verdict.converged, s.damp != 0, passes, residual, condition});
         if constexpr (kIsTall && !L::kIsPlain)
           if (p.standard_errors) s.report_uncertainty(ends);
         unconverged += s.layout.count(ends & verdict.inconsistent);
         ended |= ends;
-        open &= !(ends | verdict.outside);
+        open &= kSearchesBounds ? !ends : !(ends | verdict.outside);
       }
       if (!L::any(open)) break;
       s.take_step(Magnitude{} + 1);
+      if constexpr (kSearchesBounds) round == 0 ? s.search_bounds(open) : s.hold_strays(open);
       // Most fits with bounds meet one, so a first answer outside them is not worth refining.
       if (round == 0 && kIsTall) open &= is_within_bounds();
     }

@@ -1,5 +1,5 @@
 // What a layout L offers to the Gram route. A layout says how systems meet the hardware;
-// cpu/direct_layouts.h and cuda/direct_layouts.h have two each.
+// they are in cpu/direct_layouts.h, cuda/warp_layouts.h and cuda/block_layout.h.
 //
 // Types
 //   Magnitude            a real for each of the systems that are solved together
@@ -15,7 +15,7 @@
 //                        kEntriesToHold entries of b
 //   kCanShareRows        if so, shares_rows() says whether one copy of A serves all systems, and
 //                        shared_rows(first) gives it
-//   kSums                running sums that fill the registers
+//   kSums, kCombined     running sums that fill the registers: of rows, and of Spans of columns
 //   kTileRows, kTileSpans   the shape of a tile of the Gram matrix
 //   kNarrowsTiles        a row's last tile may have fewer Spans
 //
@@ -36,7 +36,7 @@
 //
 // Inputs
 //   open(first, count)             takes up chains; returns whether A is that of the last ones
-//   load_rows(place, first, count), rows(place)
+//   load_rows(place, first, count), rows(place)    on a GPU also given_rows(), without weights
 //   load_strip(to, first, count), load_weights(to, first, count), load(to, operand, first, count)
 //   entry(operand, j), scalar(operand)
 //
@@ -50,6 +50,22 @@
 #pragma once
 
 #include "base/reals.h"
+
+// A GPU kernel is built for one layout (cuda/gram.cu), so these hold for all of it.
+#ifdef KZ_SHAPE
+// It takes a penalty and the gaps in b as they were given, which saves launches and copies.
+constexpr bool kReadsPenalty = !KZ_PLAIN && !KZ_SHARES_FACTOR;
+constexpr bool kSharesFactor = KZ_SHARES_FACTOR, kSearchesBounds = KZ_SEARCHES_BOUNDS;
+#else
+constexpr bool kReadsPenalty = false, kSharesFactor = false, kSearchesBounds = false;
+#endif
+
+INLINE bool has_penalty(const Params& p) { return kReadsPenalty && p.penalty; }
+INLINE int data_height(const Params& p) { return int(has_penalty(p) ? p.data_rows : p.m); }
+INLINE bool is_in_penalty(const Params& p, int row) { return has_penalty(p) && row >= p.data_rows; }
+INLINE bool has_weights(const Params& p) {
+  return !kSharesFactor && (p.weights.data || has_penalty(p) || (kReadsPenalty && p.omits_nan));
+}
 
 // A value that the compiler is told, if `kIsFixed`.
 template <class T, bool kIsFixed, T kValue>

@@ -21,16 +21,16 @@ class OnColumns {
   }
 
  protected:
-  INLINE void allocate_columns(const Params& p, Arena& arena) {
+  INLINE void allocate_columns(const Params& p, Arena& common, Arena& own, Arena& far) {
     params = &p;
-    a.allocate(p, arena), search.allocate(p, a, arena);
-    b = take_reals(arena, a.m), r = take_reals(arena, a.m), scales = take_reals(arena, a.n);
+    a.allocate(p, common), search.allocate(p, a, common, own, far);
+    b = take_reals(own, a.m), r = take_reals(own, a.m), scales = take_reals(own, a.n);
   }
 
   // Returns whether the matrix is in a range that can be squared.
   INLINE bool load_columns(i64 chain) {
     const double largest = a.load(*params, chain, 0), common = normaliser(largest);
-    for_indices(int(padded(a.n)), [&](int j) {
+    for_indices(int(in_packs(a.n)), [&](int j) {
       scales.set(j, j < a.n ? a.units(j) * common : 1);
       if (j >= a.n) a.norms.set(j, 0.0);
     });

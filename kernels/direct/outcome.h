@@ -25,6 +25,9 @@ struct Outcome {
     p.sweeps[chain] = passes;
     p.rank[chain] = rank;
     p.condition[chain] = condition;
+#if defined(KZ_GPU) && !defined(KZ_SHAPE)  // the Gram route never loses rank
+    if (condition > kHuge) atomic_add(&p.queue->lost_rank, 1);
+#endif
   }
 
   static INLINE Outcome handed_on(int passes) {

@@ -14,8 +14,13 @@ template <class R>
 struct OnGrid {
   R hi, lo;
 };
-#ifndef KZ_GPU
-// The lanes have one anchor, so their high parts add up exactly.
+// Threads or lanes have one anchor, so their high parts add up exactly.
+#ifdef KZ_GPU
+template <class R>
+INLINE OnGrid<R> operator+(OnGrid<R> a, OnGrid<R> b) {
+  return {a.hi + b.hi, a.lo + b.lo};
+}
+#else
 INLINE OnGrid<Real> fold(OnGrid<Pack> sum) {
   const Pack both = butterfly<2>(merge<1>(sum.hi, sum.lo));
   return {both[0], both[1]};
@@ -125,8 +130,8 @@ template <class V>
 using QuickSum = typename SumOf<V, !kSingle || kHasTwoSums>::Type;
 
 // Double precision has digits to spare, so a well-conditioned fit needs no better sums than plain
-// ones. A GPU thread has no registers for both kinds.
-#ifdef KZ_GPU
+// ones. A GPU thread that holds a factor has no registers for both kinds.
+#if KZ_LANES == 1 && !KZ_SHARES_FACTOR
 constexpr bool kTriesPlainSums = false;
 #else
 constexpr bool kTriesPlainSums = !kSingle;

@@ -14,6 +14,10 @@ struct Count {
 template <class L, int kMost, class F>
 INLINE void in_blocks(int length, int unit, F f) {
   int j = L::rank() * kMost * unit;
+  if constexpr (L::kColumns != 0 && !L::kIsOneThread && kMost > 1) {  // one block each, and padding
+    if (j < length) f(Count<kMost>{}, j);
+    return L::sync();
+  }
   BY_COLUMNS for (; j + (kMost - 1) * unit < length; j += L::size() * kMost * unit)
       f(Count<kMost>{}, j);
   if constexpr (kMost > 2)
@@ -61,15 +65,22 @@ INLINE void dot_rows(L& layout, const Rows& rows, int count, int length, Array v
   });
 }
 
+// A thread that has a system to itself may hold v in registers.
+#if KZ_LANES == 1
+#define INNER_BY_ROWS INNER_BY_COLUMNS
+#else
+#define INNER_BY_ROWS INNER
+#endif
+
 // sums(j / kSpan) += the sum over i of conj(rows[i](j)) v(i).
 template <class L, class Rows, class Array, class Sums>
 INLINE void combine_rows(L& layout, const Rows& rows, int count, int length, Array v, Sums sums) {
-  in_blocks<L, L::kSums>(length, L::kSpan, [&](auto block, int j) {
+  in_blocks<L, L::kCombined>(length, L::kSpan, [&](auto block, int j) {
     constexpr int kSpans = decltype(block)::value;
     layout.prefetch_during(kSpans * kTermWork<L, decltype(sums(0))> * count);
     decltype(sums(0)) held[kSpans];
     UNROLL for (int k = 0; k < kSpans; ++k) held[k] = sums(j / L::kSpan + k);
-    INNER_BY_COLUMNS for (int i = 0; i < count; ++i) {
+    INNER_BY_ROWS for (int i = 0; i < count; ++i) {
       const auto factor = L::spread(v(i));
       UNROLL for (int k = 0; k < kSpans; ++k) held[k].add(
           conjugate(rows[i](L::at(j + k * L::kSpan))), factor);

@@ -15,7 +15,7 @@ struct Refinement {
   using Sums = typename L::template ArrayOf<Sum<Span>>;
 
   const Params& p;
-  const Known<bool, L::kIsPlain || kIsWide, false> is_weighted;
+  const Known<bool, L::kIsPlain || kIsWide || kSharesFactor, false> is_weighted;
   const int height;
   const Known<int, L::kColumns != 0, L::kColumns> side, n;
   const Known<bool, !L::kHoldsRows, false> holds_rows;  // loaded once, not for each pass
@@ -32,7 +32,7 @@ struct Refinement {
 
   INLINE Refinement(const Params& p, Arena& arena)
       : p(p),
-        is_weighted(p.weights.data),
+        is_weighted(has_weights(p)),
         height(int(kIsWide ? p.n : p.m)),
         side(int(kIsWide ? p.m : p.n)),
         n(int(p.n)),
@@ -72,8 +72,10 @@ struct Refinement {
   // Calls prepare(first, count) once a strip is loaded, and then f(its rows, first, count).
   template <class Prepare, class F>
   INLINE void each_strip(bool forms_gram, Prepare prepare, F f) {
-    ROLLED for (int first = 0; first < height; first += L::kStrip) {
-      const int count = smaller(L::kStrip, height - first), place = holds_rows ? first : 0;
+    ROLLED for (int first = 0, count; first < height; first += count) {
+      const int end = has_penalty(p) && first < p.data_rows ? int(p.data_rows) : height;
+      const int place = holds_rows ? first : 0;
+      count = smaller(L::kStrip, end - first);
       if (layout.shares_rows() ? forms_gram && !is_weighted : !rows_are_held)
         layout.load_rows(place, first, count), layout.expect_next_rows(first, count, forms_gram);
       prepare(first, count);
@@ -88,7 +90,11 @@ struct Refinement {
   INLINE void with_rows(bool shared_will_do, int first, int place, F f) const {
     if constexpr (L::kCanShareRows)
       if (shared_will_do && layout.shares_rows()) return f(layout.shared_rows(first));
+#ifdef KZ_GPU
+    f(shared_will_do ? layout.given_rows() : layout.rows(place));
+#else
     f(layout.rows(place));
+#endif
   }
 
   // The norm of b, a part at a time.

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "direct/equality.h"
+#include "direct/held.h"
 #include "direct/refinement.h"
 
 template <class L, class Factor>
@@ -26,6 +27,7 @@ class Tall : public Refinement<L, Factor, false> {
         weights(layout.strip(arena, 2, is_weighted ? L::kStrip : 0)),
         r(layout.strip(arena, 1, smaller(height, L::kStrip))),
         quick_sums(L::template sums<QuickSum<Span>>(arena, side)),
+        held(arena),
         equality(p, arena, side) {}
 
   // The first pass: G if it is needed, the norm of b, and g for x = 0.
@@ -33,13 +35,14 @@ class Tall : public Refinement<L, Factor, false> {
     L::each(0, side, [&](auto at) { plain_sums.set(L::index(at) / L::kSpan, PlainSum<Span>{}); });
     rows_used = Magnitude{} + Real(is_weighted ? 0 : height);
     typename Base::NormOfB norm;
-    each_strip(true, needs_gram, [&](const auto& rows, Array targets, int count) {
+    each_strip(true, needs_gram, [&](const auto& rows, Array targets, int count, bool) {
       combine_rows(layout, rows, count, side, targets, plain_sums);
       norm.add(targets, count);
     });
     L::each(0, side, [&](auto at) { g.set(at, plain_sums(L::index(at) / L::kSpan).sum); });
     L::sync();
     this->begin(norm, false);
+    if constexpr (kSearchesBounds) held.open(p, layout, g);
   }
 
   INLINE void find_step(int round) {
@@ -53,6 +56,26 @@ class Tall : public Refinement<L, Factor, false> {
   INLINE void take_step(Magnitude share) {
     L::each(0, side, [&](auto at) { x.set(at, as_answer(p, x(at) + share * step(at))); });
     L::sync();
+  }
+
+  // Follows the first step, and leaves x at the minimiser within the bounds, as far as G shows it.
+  INLINE void search_bounds(Mask open) {
+    const Table<Array> gram{factor.undamped, factor.upper.stride};
+    ROLLED for (int round = 0; round < kChangesPerColumn + 2 * side; ++round) {
+      held.find_gradient(gram, damp * damp, x, g);
+      const Magnitude noise = Real(kHeldRoundings * kEps) * (this->sum_bound(x) + b_norm);
+      if (!L::any(open & held.exchange(x, unit_gradient(), noise, round >= kBlockRounds))) return;
+      factor.factor(layout, damp * damp, true, held.is_held);
+      held.find_gradient(gram, damp * damp, x, g);
+      find_step(0), take_step(1);
+    }
+  }
+
+  // A later step may carry an unknown that was nearly at its bound across it.
+  INLINE void hold_strays(Mask open) {
+    if (!L::any(open & held.exchange(x, unit_gradient(), Limits<Real>::huge, false))) return;
+    factor.factor(layout, damp * damp, true, held.is_held);
+    if (equality.count) equality.load(p, layout, factor);
   }
 
   // One pass over A: the norms of x and of its residual, and g. The residual of a fit is usually
@@ -69,7 +92,7 @@ class Tall : public Refinement<L, Factor, false> {
     };
     with_sums([&](auto sums) { this->open_sums(sums); });
     Twofold<Magnitude> r_squares{};
-    each_strip(false, false, [&](const auto& rows, Array targets, int count) {
+    each_strip(false, false, [&](const auto& rows, Array targets, int count, bool is_data) {
       auto subtract = [&](int i, auto sum) { r.set(i, minus(targets(i), sum)); };
       L::clear_padding(r, count);
       if (kHasTwoSums && !sums_are_quick)
@@ -82,6 +105,7 @@ class Tall : public Refinement<L, Factor, false> {
         return is_weighted ? real_part(weights(at)) * abs2(per_b * r(at)) : abs2(per_b * r(at));
       });
       r_squares = r_squares + Twofold<Magnitude>{sum, {}};
+      if (kReadsPenalty && is_data) data_squares = rounded(r_squares);
       if (is_weighted) {
         L::sync();
         L::each(0, count, [&](auto at) { r.set(at, real_part(weights(at)) * r(at)); });
@@ -110,13 +134,20 @@ class Tall : public Refinement<L, Factor, false> {
       of_gradient += kUnit * (1 + equality.slope) * root(Real(int(side))) * equality.pull;
     }
     const Magnitude least_squares = abs2(r_norm) - gain(fit_norm, false);
-    const Magnitude error =
-        conditioning.inverse_norm * conditioning.error_in_fit(fit_norm, of_residual, of_gradient);
+    const Magnitude in_fit = conditioning.error_in_fit(fit_norm, of_residual, of_gradient);
+    Magnitude error = conditioning.inverse_norm * in_fit;
+    Mask is_cornered = Magnitude{} != 0;
+    if constexpr (kSearchesBounds) {  // the step changes no gradient by more than its fit
+      const Magnitude doubt = (1 + equality.slope) * in_fit + fit_norm + of_gradient;
+      const Magnitude inward = held.inward_norm(x, unit_gradient(), doubt);
+      error += conditioning.inverse_norm * conditioning.condition * inward;
+      is_cornered = held.are_all() & (inward == 0);
+    }
     const Mask has_size = square_in_range(x_norm * x_norm);
     // Each test is also made for unit columns, or the small entries of x that belong to long
     // columns could be off.
     Mask accurate = Magnitude{} != 0;
-    if (p.least_squares && p.default_rtol)
+    if (p.least_squares && p.default_rtol && !has_penalty(p))
       accurate = has_size & (error <= limit * x_norm) & (damp == 0) &
                  knows_next_residual(p, conditioning.contraction, fit_norm, r_norm, size) &
                  (conditioning.condition * conditioning.contraction * fit_norm <= limit * size);
@@ -128,11 +159,12 @@ class Tall : public Refinement<L, Factor, false> {
     if (L::any(!accurate)) {
       Mask as_it_is = has_size & (root(squares(step, side)) + error <= limit * x_norm) &
                       (this->sum_bound(step) <= limit * size);
+      as_it_is |= is_cornered;
       if (sums_are_quick)
-        as_it_is &= Real(kResidualError) * r_norm > Real(kEps * kEps * side) * size;
+        as_it_is &= Real(kResidualError) * data_norm() > Real(kEps * kEps * side) * size;
       accurate |= as_it_is | (b_is_zero & (x_norm == 0) & (fit_norm == 0));
     }
-    if (sums_are_plain) accurate &= Real(kResidualError) * r_norm > Real(kEps * side) * size;
+    if (sums_are_plain) accurate &= Real(kResidualError) * data_norm() > Real(kEps * side) * size;
     if (!L::kIsPlain && p.standard_errors) {
       // Error bars are those of the exact minimiser, whose residual may be far below that of x.
       least_r_norm = root(larger(least_squares, Magnitude{}));
@@ -141,6 +173,11 @@ class Tall : public Refinement<L, Factor, false> {
                     Real(kInverseError.of(true)) * least_squares;
     }
     return accurate;
+  }
+
+  // The norm of the residual, without the rows of a penalty that was read here.
+  INLINE Magnitude data_norm() const {
+    return has_penalty(p) ? root(data_squares) * (b_norm > 0 ? b_norm : per_b) : r_norm;
   }
 
   // As `meets_tolerance` wants it.
@@ -162,7 +199,7 @@ class Tall : public Refinement<L, Factor, false> {
       layout.write(ends, static_cast<Real*>(p.standard_errors), side, j,
                    s * root(real_part(equality.inverse(factor, j, j))));
       if (!p.covariance) return;
-      BY_COLUMNS for (int k = 0; k < side; ++k) {
+      BY_TABLES for (int k = 0; k < side; ++k) {
         layout.write(ends, static_cast<Scalar*>(p.covariance), side * side, j * side + k,
                      s * (s * equality.inverse(factor, j, k)));
       }
@@ -170,22 +207,45 @@ class Tall : public Refinement<L, Factor, false> {
   }
 
  private:
-  // Calls f(rows of A, their part of b, how many) for each strip.
+  // Calls f(rows of A, their part of b, how many, whether they are the data's) for each strip.
   template <class F>
   INLINE void each_strip(bool is_first_pass, bool forms_gram, F f) {
     auto targets = [&](int first) { return holds_b ? b + first : b; };
     auto prepare = [&](int first, int count) {
-      if (is_first_pass || !holds_b) layout.load_strip(targets(first), first, count);
+      if ((is_first_pass || !holds_b) && !is_in_penalty(p, first))
+        layout.load_strip(targets(first), first, count);
       if (is_weighted) weigh_strip(is_first_pass, first, count);
     };
     Base::each_strip(forms_gram, prepare, [&](const auto& rows, int first, int count) {
-      f(rows, targets(first), count);
+      f(rows, targets(first), count, !is_in_penalty(p, first));
     });
+  }
+
+  INLINE void find_weights(int first, int count) {
+    const bool are_given = !kReadsPenalty || (p.weights.data && !is_in_penalty(p, first));
+    if (are_given) layout.load_weights(weights, first, count);
+    if constexpr (kReadsPenalty) {
+      if (are_given && !p.omits_nan) return;
+      const bool is_penalty = is_in_penalty(p, first);
+      const Real usual = is_penalty ? abs2(layout.scalar(p.strength)) : 1;
+      L::sync();
+      L::each_index(count, [&](int i) {
+        if (is_penalty) b.set(i, Scalar{});
+        const bool is_gap = p.omits_nan && !(abs2(b(i)) >= 0);
+        weights.set(i, is_gap ? Scalar{} : are_given ? weights(i) : scalar(usual));
+      });
+    }
+  }
+
+  INLINE auto unit_gradient() const {
+    return [this](int j) {
+      return (equality.count ? g(j) + equality.pulled(j) : g(j)) / factor.norms(j);
+    };
   }
 
   // Leaves in `weights` what is still to be applied to the squared residuals.
   OUTLINE void weigh_strip(bool is_first_pass, int first, int count) {
-    layout.load_weights(weights, first, count);
+    find_weights(first, count);
     if (is_first_pass)
       rows_used += L::sum_indices(
           count, [&](int i) { return real_part(weights(i)) != 0 ? Magnitude{} + 1 : Magnitude{}; });
@@ -227,8 +287,9 @@ class Tall : public Refinement<L, Factor, false> {
   const Known<bool, !L::kHoldsRows, false> holds_b;
   const Array b, weights, r;
   const typename L::template ArrayOf<QuickSum<Span>> quick_sums;
+  const typename HeldIn<L>::Type held;
   Equality<L, Factor> equality;
   Known<bool, !kTriesPlainSums, false> sums_are_plain = false;
   Known<bool, !kHasTwoSums, false> sums_are_quick = false;
-  Magnitude rows_used{}, least_r_norm{};
+  Magnitude rows_used{}, least_r_norm{}, data_squares{};
 };

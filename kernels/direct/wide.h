@@ -78,6 +78,8 @@ class Wide : public Refinement<L, Factor, true> {
            (b_is_zero & (x_norm == 0));
   }
 
+  INLINE Magnitude data_norm() const { return r_norm; }
+
   // An upper bound on what `meets_tolerance` wants.
   INLINE Magnitude optimality(Magnitude objective) const {
     return root(squares(g, side)) * per_b + Real(answer_eps(p)) * objective;

@@ -289,7 +289,7 @@ class Workspace {
   INLINE explicit Workspace(const System& system)
       : system_(system), columns_(system.own_column_vectors()) {}
 
-  INLINE Needs needs(unsigned traits) const { return {0, u64(columns_), u64(rows_), traits}; }
+  INLINE Needs needs(unsigned traits) const { return {0, 0, 0, u64(columns_), u64(rows_), traits}; }
 
  protected:
   template <class T>

@@ -63,7 +63,7 @@ def _library(source, flags=(), needs=()):
 @functools.cache
 def build(source, checks_races):
     runtime = _library((HERE / "runtime.cpp").read_text(), ["-O2"])
-    source = source.replace("extern __shared__ u64 on_chip[];", "")
+    source = source.replace("extern __shared__ __align__(16) u64 on_chip[];", "")
     flags = ["-Og", *["-fsanitize=thread"] * checks_races]
     library = ctypes.CDLL(_library(f'#include "cuda.h"\n{source}{LAYOUT}{ENTRY}', flags, [runtime]))
     library.launch.restype = ctypes.c_char_p
@@ -71,7 +71,7 @@ def build(source, checks_races):
 
 
 class RawKernel:
-    num_regs = 128
+    num_regs, shared_size_bytes, max_dynamic_shared_size_bytes = 128, 0, 48 << 10
     checks_races = False  # it runs many times slower
 
     def __init__(self, code, name, options):
@@ -87,7 +87,8 @@ class RawKernel:
         by_value = isinstance(params, np.ndarray) and params.size == 1 and params.dtype.names
         if not by_value or params.nbytes != library.params_bytes():
             raise EmulationError("the argument is not the kernel's parameter struct")
-        assert grid[0] > 0 and 0 < block[0] <= 256 and block[0] % 32 == 0 and shared_mem <= 48 << 10
+        assert grid[0] > 0 and 0 < block[0] <= 256 and block[0] % 32 == 0
+        assert shared_mem <= self.max_dynamic_shared_size_bytes <= 99 << 10
         words = np.frombuffer(params.tobytes(), np.int64).copy()
         spread = _Spread(words, grid[0]) if self.checks_races and words[_WORKSPACE] else None
         if fault := library.launch(grid[0], block[0], shared_mem, words.tobytes()):

@@ -21,7 +21,7 @@
 #endif
 
 Dim threadIdx, blockIdx, blockDim, gridDim;
-alignas(64) unsigned long long on_chip[8192];
+alignas(64) unsigned long long on_chip[12800];
 
 extern "C" void switch_fiber(void** from, void* to);
 asm(".pushsection .text\n.hidden switch_fiber\n.globl switch_fiber\nswitch_fiber:\n"

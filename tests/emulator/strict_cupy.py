@@ -14,7 +14,7 @@ exp2 expm1 floor fmax fmin frexp full hypot isfinite ldexp log log2 maximum mini
 ones searchsorted where zeros eye sort reciprocal square subtract sqrt""".split()  # noqa: SIM905
 METHODS = ["all", "any", "astype", "conj", "copy", "max", "min", "ravel", "reshape", "sum"]
 METHODS += ["argmax", "swapaxes", "take", "view"]
-ATTRIBUTES = ["dtype", "imag", "itemsize", "ndim", "real", "shape", "size", "strides"]
+ATTRIBUTES = ["dtype", "flags", "imag", "itemsize", "ndim", "real", "shape", "size", "strides"]
 
 
 def _inward(value, lists=False):
@@ -36,7 +36,8 @@ def _strict(function):
         if {"where", "initial"} & set(kwargs):
             raise TypeError("CuPy takes neither where= nor initial=")
         kwargs |= {"out": _inward(kwargs["out"])} if "out" in kwargs else {}
-        return _outward(function(*(_inward(a, function is np.concatenate) for a in args), **kwargs))
+        takes_lists = function in (np.concatenate, np.einsum)
+        return _outward(function(*(_inward(a, takes_lists) for a in args), **kwargs))
 
     return call
 
@@ -85,6 +86,7 @@ class Device(contextlib.nullcontext):
         return {
             "MultiProcessorCount": 1,
             "MaxSharedMemoryPerMultiprocessor": cupy.shared_bytes,
+            "MaxSharedMemoryPerBlockOptin": max(cupy.shared_bytes - 1024, 48 << 10),
             "MaxThreadsPerMultiProcessor": 2048,
         }
 
@@ -113,6 +115,7 @@ vars(cupy).update(
     largest_allocation=1 << 30,
     ndarray=ndarray,
     inf=np.inf,
+    add=SimpleNamespace(at=_strict(np.add.at)),
     empty=_empty,
     asarray=lambda v: v if isinstance(v, ndarray) else ndarray(np.array(v)),
     RawKernel=RawKernel,
@@ -122,6 +125,8 @@ vars(cupy).update(
     cuda=SimpleNamespace(
         Device=Device,
         Stream=Stream,
+        MemoryPool=lambda: SimpleNamespace(malloc=None),
+        using_allocator=contextlib.nullcontext,
         memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
         runtime=SimpleNamespace(
             getDeviceCount=lambda: 1, getDeviceProperties=lambda _: {"name": b"emulator"}

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import sys
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 
 from ..._arrays import Array, on_device
 from ..._checks import in_units
-from ..._gpu import import_cupy
+from ..._gpu import free_idle_memory, import_cupy, is_out_of_memory
 from ..._monitor import Monitor
 from ..._numbers import norm, peak, wide
 from ..._operand import Items, Operand, readable
@@ -25,6 +27,8 @@ from .layout import SCALAR_BYTES, Needs, sweeps_layout
 from .params import QUEUE, STRUCT, Params, dry_run, settled_fields
 
 UPLOAD_BYTES = 256 << 20  # for one chunk; the next is uploaded while it is solved
+OVERLAPPED_BYTES = 256 << 10  # a smaller upload is not worth waiting for
+NOTICE_SECONDS = 2.0  # a longer compilation says so, on a terminal
 FIRST_BUDGET = 1 << 20
 SCANNED_ENTRIES = 1 << 22  # the most that one block scans in one go, when it takes up a chain
 KEPT_BYTES = 64 << 20  # a larger workspace is not left in CuPy's pool, where PyTorch cannot use it
@@ -33,7 +37,16 @@ _PARAMS = np.dtype([("words", np.uint64, STRUCT.size // 8)])
 
 @functools.cache
 def _kernel(cupy: Any, variant: Variant) -> Any:
-    return cupy.RawKernel(source(variant), "run_chains", options=OPTIONS)
+    kernel = cupy.RawKernel(source(variant), "run_chains", options=OPTIONS)
+    text = "gpukacz is compiling a GPU kernel for this kind of problem; CuPy keeps it for next time"
+    notice = threading.Timer(NOTICE_SECONDS, print, [text], dict(file=sys.stderr, flush=True))
+    if sys.stderr and sys.stderr.isatty():
+        notice.start()
+    try:
+        kernel.compile()
+    finally:
+        notice.cancel()
+    return kernel
 
 
 @functools.cache
@@ -72,16 +85,26 @@ def _extents(cupy: Any, inputs: dict[str, Items], chains: int) -> Items:
 
 
 def machine() -> Machine:
-    return Machine(
-        "cuda", multiprocessors=import_cupy().cuda.Device().attributes["MultiProcessorCount"]
-    )
+    device = import_cupy().cuda.Device().attributes
+    return Machine("cuda", 0, device["MultiProcessorCount"], cuda_plan.most_shared(device))
+
+
+def _widened(cupy: Any, values: Array, dtype: np.dtype[Any]) -> Array:
+    """Single precision to double, in one launch."""
+    params, out = Params(bytes(STRUCT.size), address), cupy.empty(values.shape, dtype)
+    params.point("b.data", cupy.ascontiguousarray(values))
+    params.point("x", out)
+    params.set(n=(count := out.size * dtype.itemsize // 8))
+    kernel, threads = _kernel(cupy, Variant("widen", "float32", "entries")), cuda_plan.MAX_THREADS
+    kernel((-(-count // threads),), (threads,), arguments(params), shared_mem=0)
+    return out
 
 
 @functools.lru_cache(64)
 def _needs(cupy: Any, kernel: Any, stage: Stage) -> Needs:
     def launch(params: Params) -> list[int]:
         params.point("queue", queue := cupy.zeros(len(QUEUE), np.uint64))
-        kernel((1,), (WARP,), arguments(params), shared_mem=0)
+        kernel((1,), (WARP,), arguments(params), shared_mem=4096)
         return queue.get().tolist()
 
     return dry_run(stage, address, launch)
@@ -116,30 +139,48 @@ class _Launcher:
         kernel = _kernel(cupy, variant := Variant(stage.kernel, form.dtype.name, stage.layout))
         # What a kernel needs does not depend on how many chains it gets.
         asked = stage._replace(form=form._replace(chains=0, matrices=min(form.matrices, 2)))
-        needs = Needs() if variant.thread_columns else _needs(cupy, kernel, asked)
-        if not stage.recipe.is_direct:
+        needs = Needs() if variant.lanes == 1 else _needs(cupy, kernel, asked)
+        if stage.recipe.is_direct:
+            plan = cuda_plan.plan_direct(form, variant, needs, device, kernel)
+            if plan.shared_bytes > cuda_plan.most_shared(device):
+                self.stage = stage._replace(layout="block")
+                return self._planned(device)
+        else:
             layout = sweeps_layout(stage, needs)
-            return kernel, cuda_plan.plan_sweeps(stage, layout, variant, device, kernel.num_regs)
-        if variant.form == "chip" and needs.bytes + cuda_plan.STATIC_SHARED > PLAIN_SHARED:
-            kernel = _kernel(cupy, variant := variant._replace(form="block"))
-        return kernel, cuda_plan.plan_direct(form, variant, needs.bytes, device, kernel.num_regs)
+            plan = cuda_plan.plan_sweeps(stage, layout, variant, device, kernel.num_regs)
+        if plan.shared_bytes + kernel.shared_size_bytes > PLAIN_SHARED:
+            # For this device. Always the most, so that calls on other threads cannot lower it.
+            most = device["MaxSharedMemoryPerBlockOptin"]
+            kernel.max_dynamic_shared_size_bytes = most - kernel.shared_size_bytes
+        return kernel, plan
 
     def _move(self, values: Array, dtype: np.dtype[Any]) -> Array:
         if on_device(values):
-            return readable(values, dtype)
-        # On a stream of its own, so that it overlaps the launch in flight.
+            widens = values.size and (values.dtype.char, dtype.char) in (("f", "d"), ("F", "D"))
+            return _widened(self.cupy, values, dtype) if widens else readable(values, dtype)
         host = np.ascontiguousarray(readable(values, dtype))  # must outlive the copy
+        if host.nbytes < OVERLAPPED_BYTES:
+            return self.cupy.asarray(host)
+        # On a stream of its own, so that it overlaps the launch in flight.
         with self.copy_stream:
             uploaded = self.cupy.empty(values.shape, dtype)
-            if values.size:
-                uploaded.set(host, stream=self.copy_stream)
+            uploaded.set(host, stream=self.copy_stream)
         self.copy_stream.synchronize()
         return uploaded
+
+    def _workspace(self) -> Array:
+        cupy, size = self.cupy, self.blocks * self.layout.worker_bytes
+        if size <= KEPT_BYTES:
+            return cupy.empty(size, np.uint8)
+        # This pool ends with the array, and gives its memory back to the driver.
+        self.pool = cupy.cuda.MemoryPool()
+        with cupy.cuda.using_allocator(self.pool.malloc):
+            return cupy.empty(size, np.uint8)
 
     def run(self, outputs: Outputs, monitor: Monitor) -> None:
         """Solves the chains from `done` on."""
         total, settled = self.problem.chains, settled_fields(self.stage, self.layout)
-        workspace = self.cupy.empty(self.blocks * self.layout.worker_bytes, np.uint8)
+        workspace = self._workspace()
         staged: dict[int, dict[str, Items]] = {}
 
         def stage(start: int) -> None:
@@ -172,7 +213,11 @@ class _Launcher:
         queue, plan = self.cupy.zeros(len(QUEUE), np.uint64), self.plan
         params.point("queue", queue)
         near_bytes = SCALAR_BYTES if plan.layout.slots > 1 else plan.shared_bytes
-        params.set(grain=plan.grain, near_bytes=near_bytes)
+        lo, hi = self.problem.lo, self.problem.hi
+        is_flat = all(v and v.array is not None and not v.array.strides[-1] for v in (lo, hi))
+        params.set(
+            grain=plan.grain, near_bytes=near_bytes, holds_x=plan.holds_x, flat_bounds=is_flat
+        )
         grid = (min(self.blocks, self._blocks_for(params["chains"])),)
 
         def launch() -> list[int]:
@@ -183,25 +228,28 @@ class _Launcher:
                 meanwhile()
             finally:  # waits, so that no buffer is freed under a running kernel
                 words = queue.get().tolist()
+            monitor.may_lose_rank |= words[QUEUE.index("lost_rank")] > 0
             return words
 
         launch_until_done(params, launch, monitor, FIRST_BUDGET)
 
 
 def run(problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> None:
-    launcher = _Launcher(problem, stage)
+    launcher, has_freed = _Launcher(problem, stage), False
     while True:
         try:
-            launcher.run(outputs, monitor)
-            break
-        except launcher.cupy.cuda.memory.OutOfMemoryError as error:
-            launcher.chunk = min(launcher.chunk, problem.chains) // 2
-            if launcher.chunk == 0:
+            return launcher.run(outputs, monitor)
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            if has_freed and min(launcher.chunk, problem.chains) == 1:
                 need = launcher.layout.worker_bytes + launcher.form.matrix_bytes
                 raise MemoryError(
                     f"one system needs {need:,} bytes ({in_units(need)}) on the GPU, more than "
                     "is free; use backend='cpu'"
                 ) from error
+        if has_freed:
+            launcher.chunk = min(launcher.chunk, problem.chains) // 2
             launcher.blocks = max(1, min(launcher.blocks // 2, launcher.chunk))
-    if launcher.blocks * launcher.layout.worker_bytes > KEPT_BYTES:
-        launcher.cupy.get_default_memory_pool().free_all_blocks()
+        free_idle_memory()
+        has_freed = True

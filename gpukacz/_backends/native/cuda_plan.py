@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from ..._plan.kernels import PLAIN_SHARED, SECTOR_BYTES, WARP
+from ..._plan.kernels import PLAIN_SHARED, SECTOR_BYTES, WARP, holds_x_of_group
 from ..._problem.problem import Form
 from ..._stage import Stage
 from .cuda_source import Variant
-from .layout import SCALAR_BYTES, Layout
+from .layout import SCALAR_BYTES, Layout, Needs
 
-MAX_THREADS = 256
-STATIC_SHARED = 1792  # a kernel's own variables, and what the driver keeps for each block
+MAX_THREADS, WARPS_TO_FILL = 256, 8
+STATIC_SHARED = 2816  # a kernel's own variables, and what the driver keeps for each block
 
 Device = dict[str, int]  # CuPy's attributes
 
@@ -23,6 +23,14 @@ class Plan(NamedTuple):
     blocks: int  # that the device can hold at once
     chains_in_block: int = 1
     grain: int = 1  # chains that a worker claims at a time
+    holds_x: bool = False  # of a group of chains, in shared memory
+
+
+class Built(Protocol):
+    """What CuPy says of a compiled kernel."""
+
+    num_regs: int
+    shared_size_bytes: int
 
 
 def _most_blocks(threads: int, registers: int, device: Device) -> int:
@@ -40,22 +48,27 @@ def _resident(threads: int, registers: int, shared: int, device: Device) -> int:
     )
 
 
-def plan_direct(form: Form, variant: Variant, size: int, device: Device, registers: int) -> Plan:
-    """`size` is one worker's memory in bytes."""
-    unused = Layout(8)
-    if variant.thread_columns:
-        threads, staged = (
-            2 * WARP,
-            2 * WARP * (SECTOR_BYTES * (form.n + 3) + 2 * form.dtype.itemsize),
-        )
-        return Plan(
-            unused,
-            threads,
-            0,
-            _resident(threads, registers, staged, device),
-            threads,
-            WARP,
-        )
+def most_shared(device: Device) -> int:
+    """The dynamic shared memory that a block may ask for, with room for its own variables."""
+    return device.get("MaxSharedMemoryPerBlockOptin", PLAIN_SHARED) - STATIC_SHARED
+
+
+def plan_direct(form: Form, variant: Variant, needs: Needs, device: Device, kernel: Built) -> Plan:
+    """Its shared memory may be more than the device has."""
+    unused, size, registers = Layout(8), needs.bytes, kernel.num_regs
+    if variant.columns:
+        systems, threads = WARP // variant.lanes, 2 * WARP
+        part = size and size + 16  # which puts neighbouring systems in different banks
+        shared = 2 * systems * part
+        blocks = _resident(threads, registers, shared + kernel.shared_size_bytes, device)
+        return Plan(Layout(8, slot_bytes=part), threads, shared, blocks, 2 * systems, systems)
+    if variant.form == "warps":
+        room = (most_shared(device) - needs.common_bytes) // needs.own_bytes
+        warps = max(1, min(MAX_THREADS // WARP, room, _most_blocks(WARP, registers, device)))
+        shared = needs.common_bytes + warps * needs.own_bytes
+        blocks = _resident(warps * WARP, registers, shared, device)
+        layout = Layout(size, needs.common_bytes, needs.own_bytes)
+        return Plan(layout, warps * WARP, shared, blocks, warps)
     if variant.form == "systems":
         return Plan(Layout(size), WARP, 0, _resident(WARP, registers, 0, device), WARP, WARP)
     # A thread for each tile of 4 × 4 in the Gram matrix, or for each column of a table.
@@ -69,14 +82,32 @@ def plan_direct(form: Form, variant: Variant, size: int, device: Device, registe
     return Plan(layout, threads, shared, _resident(threads, registers, shared, device))
 
 
+def _plan_group(stage: Stage, layout: Layout, device: Device, registers: int) -> Plan:
+    form, slots = stage.form, stage.slots
+    holds_x = holds_x_of_group(form.n, most_shared(device))
+    shared = slots * SCALAR_BYTES + holds_x * form.n * SECTOR_BYTES
+    # Where a multiprocessor gets few groups, each takes more warps, if its rows have work for them.
+    groups = min(_resident(WARP, registers, shared, device), -(-form.chains // slots))
+    wanted = -(-WARPS_TO_FILL * device["MultiProcessorCount"] // max(groups, 1))
+    threads = WARP * max(1, min(wanted, form.stored // max(form.m, 1) // 128, MAX_THREADS // WARP))
+    layout = layout.followed_by(form.n * SECTOR_BYTES * (3 if form.bounds else 1))
+    return Plan(
+        layout,
+        threads,
+        shared,
+        _resident(threads, registers, shared, device),
+        slots,
+        slots,
+        holds_x,
+    )
+
+
 def plan_sweeps(
     stage: Stage, layout: Layout, variant: Variant, device: Device, registers: int
 ) -> Plan:
     form = stage.form
-    if variant.form == "group":
-        slots, layout = stage.slots, layout.followed_by(form.n * SECTOR_BYTES)
-        shared = slots * SCALAR_BYTES
-        return Plan(layout, WARP, shared, _resident(WARP, registers, shared, device), slots, slots)
+    if variant.is_group:
+        return _plan_group(stage, layout, device, registers)
 
     row = form.stored // max(1, min(form.m, form.n) if stage.recipe.sweeps_columns else form.m)
     # Long vectors want threads too.

@@ -10,14 +10,23 @@ import numpy as np
 
 from ..._headers import kernel_text
 from ..._methods import BY_NAME, COLUMN_SWEEPS, Recipe, recipe_of
-from ..._plan.kernels import THREAD_COLUMNS, most_held, runs_in_groups
+from ..._plan.kernels import (
+    TARGET_COLUMNS,
+    THREAD_COLUMNS,
+    WARP_COLUMNS,
+    lanes_for,
+    most_held,
+    runs_in_groups,
+)
 
 OPTIONS = ("--std=c++17", "--diag-suppress=177")  # not every kernel uses every constant
 DTYPES = ("float32", "float64", "complex64", "complex128")
 _DIRECT_ENTRIES = {
     "gram": "gram",
     "any_gram": "gram",
+    "bounded_gram": "gram",
     "wide_gram": "gram",
+    "widen": "widen",
     "householder": "orthogonal",
     "extended": "orthogonal",
     "bounded": "orthogonal",
@@ -40,13 +49,25 @@ class Variant(NamedTuple):
         return self.kernel in _DIRECT_ENTRIES
 
     @property
-    def thread_columns(self) -> int:
-        return int(self.form[6:]) if self.form.startswith("thread") else 0
+    def columns(self) -> int:
+        """Of a layout that is built for one number of them, or else 0."""
+        found = re.fullmatch(r"(?:thread|targets|lanes\d+x)(\d+)", self.form)
+        return int(found[1]) if found else 0
+
+    @property
+    def lanes(self) -> int:
+        """The threads that share a system in such a layout."""
+        found = re.match(r"lanes(\d+)", self.form)
+        return int(found[1]) if found else int(self.columns > 0)
+
+    @property
+    def is_group(self) -> bool:
+        return self.form.endswith("group")
 
     @property
     def one_warp(self) -> int:
         """The entries of a row that each thread holds, or 0."""
-        return int(self.form[4:]) if self.form.startswith("warp") else 0
+        return int(self.form[4:]) if re.match(r"warp\d", self.form) else 0
 
     @property
     def registers(self) -> int:
@@ -66,11 +87,20 @@ def all_variants(every_width: bool = False) -> list[Variant]:
     variants = []
     for recipe, dtype in itertools.product(sweeping_recipes().values(), DTYPES):
         warps = [f"warp{held + 1}" for held in range(most_held(recipe, dtype))]
-        forms = [*warps[widths], "block", "csr", *["group"] * runs_in_groups(recipe)]
+        forms = [*warps[widths], "block", "csr", *["group", "csr_group"] * runs_in_groups(recipe)]
         variants += [Variant(recipe.kernel, dtype, form) for form in forms]
-    for kernel, dtype in itertools.product(THREAD_COLUMNS, DTYPES):
-        threads = [f"thread{n + 1}" for n in range(THREAD_COLUMNS[kernel][dtype])]
-        variants += [Variant(kernel, dtype, form) for form in (*threads[widths], "chip", "block")]
+    for kernel, dtype in itertools.product((*THREAD_COLUMNS, "bounded_gram"), DTYPES):
+        size, is_bounded = np.dtype(dtype).itemsize, kernel == "bounded_gram"
+        forms = [f"lanes{lanes_for(n + 1, size)}x{n + 1}" for n in range(WARP_COLUMNS[dtype])][
+            widths
+        ]
+        if not is_bounded:
+            forms += [f"thread{n + 1}" for n in range(THREAD_COLUMNS[kernel][dtype])][widths]
+            forms += [f"targets{n + 1}" for n in range(TARGET_COLUMNS[dtype])][widths]
+            forms += ["chip", "block"]
+        if not (is_bounded and "complex" in dtype):
+            variants += [Variant(kernel, dtype, form) for form in forms]
+    variants += [Variant("bounded", "float64", "warps"), Variant("widen", "float32", "entries")]
     variants += [Variant("wide_gram", t, form) for t in DTYPES for form in ("chip", "block")]
     variants += [Variant(kernel, "float64", "block") for kernel in ("bounded", "dependent")]
     variants += [Variant("banded", "float64", "systems")]
@@ -97,10 +127,18 @@ def source(variant: Variant) -> str:
     }
     if variant.is_direct:
         files = [f"cuda/{_DIRECT_ENTRIES[variant.kernel]}.cu"]
-        macros["KZ_KERNEL"], macros["KZ_COLUMNS"] = variant.kernel, variant.thread_columns
-        macros["KZ_PLAIN"] = int(variant.kernel == "gram")
-        macros["KZ_SHAPE"] = "Wide" if variant.kernel == "wide_gram" else "Tall"
-        macros["KZ_ON_CHIP"] = int(variant.form == "chip")
+        macros["KZ_KERNEL"], macros["KZ_WARP_TEAMS"] = variant.kernel, int(variant.form == "warps")
+        if variant.kernel.endswith("gram"):
+            files.insert(0, "cuda/warp_layouts.h" if variant.columns else "cuda/block_layout.h")
+            macros |= {
+                "KZ_COLUMNS": variant.columns,
+                "KZ_LANES": variant.lanes,
+                "KZ_SHARES_FACTOR": int(variant.form.startswith("targets")),
+                "KZ_SEARCHES_BOUNDS": int(variant.kernel == "bounded_gram"),
+                "KZ_PLAIN": int(variant.kernel == "gram"),
+                "KZ_SHAPE": "Wide" if variant.kernel == "wide_gram" else "Tall",
+                "KZ_ON_CHIP": int(variant.form == "chip"),
+            }
     else:
         recipe = sweeping_recipes()[variant.kernel]
         header, chain = f"methods/{recipe.file}", f"SolveChain<method_named::{variant.kernel}>"
@@ -108,8 +146,8 @@ def source(variant: Variant) -> str:
             header, chain = "lstsq", "LstsqChain"
         files = [f"sweeps/{header}.h", "cuda/sweeps.cu"]
         macros["KZ_CHAIN"], macros["KZ_REGISTERS"] = chain, variant.registers
-        macros["KZ_STORAGE"] = "CsrRows" if variant.form in ("csr", "group") else "DenseRows"
-        macros["KZ_ONE_WARP"], macros["KZ_GROUP"] = variant.one_warp, int(variant.form == "group")
+        macros["KZ_STORAGE"] = "CsrRows" if variant.form.startswith("csr") else "DenseRows"
+        macros["KZ_ONE_WARP"], macros["KZ_GROUP"] = variant.one_warp, int(variant.is_group)
     seen: set[str] = set()
     defined = "".join(f"#define {name} {value}\n" for name, value in macros.items())
     return defined + "".join(_inlined(file, seen) for file in files)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, module_of
 from ..._matrices import Matrix
 from ..._monitor import Monitor
 from ..._operand import Items, Operand
@@ -20,6 +20,12 @@ from .params import Params
 
 LAUNCH_SECONDS = 0.1
 MAX_CHUNK_CHAINS = 1 << 22
+
+
+def _dense(penalty: Matrix, move: Callable[[Array, np.dtype[Any]], Array]) -> Array:
+    dtype = penalty.values.dtype
+    rows = move(penalty.on_host(dtype) if penalty.is_sparse else penalty.values.array, dtype)
+    return module_of(rows).ascontiguousarray(rows)
 
 
 class Stager:
@@ -45,13 +51,16 @@ class Stager:
         if stage.recipe.is_direct:
             del self.operands["seed"]
         self.shared: dict[str, Items] = {}
+        if stage.form.penalties and stage.kernel.endswith("gram") and problem.penalty:
+            self.operands["strength"] = self.operands.pop("damp")
+            self.shared["penalty"] = Items(_dense(problem.penalty, move))
         if problem.places is not None:
             self.shared["places"] = Items(move(problem.places, problem.places.dtype))
         if problem.is_prepared and problem.a.values.is_shared and not stage.recipe.is_direct:
             sizes = problem.a.kept.get(
                 ("sizes", place), lambda: [move(v, v.dtype) for v in problem.a.sizes()]
             )
-            self.shared = {"a_peak": Items(sizes[0]), "row_norms": Items(sizes[1])}
+            self.shared |= {"a_peak": Items(sizes[0]), "row_norms": Items(sizes[1])}
 
     def bytes_per_chain(self) -> int:
         """What staging allocates."""

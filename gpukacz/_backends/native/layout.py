@@ -50,6 +50,8 @@ class Needs(NamedTuple):
     """What a kernel reports in a dry run: `Needs` in kernels/params.h."""
 
     bytes: int = 0  # that it lays out for itself
+    common_bytes: int = 0
+    own_bytes: int = 0
     column_vectors: int = 0
     row_vectors: int = 0
     traits: int = 0

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, module_of
 from ..._errors import ConvergenceError
 from ..._matrices import BatchedCSR, is_operator
 from ..._problem.call import INPUTS, Arrays, Settings
@@ -47,19 +47,22 @@ def gradients(
     wanted: set[str],
     library: Library = _NUMPY,
 ) -> dict[str, Array]:
-    """The gradient of ⟨g, x⟩ for each wanted input, in its shape, from NumPy or the library."""
+    """The gradient of ⟨g, x⟩ for each wanted input, in its shape and in any array library."""
     check_differentiable(given, settings)
-    xp, on_host, _ = library
+    xp, unwrapped, _ = library
     has_entries = math.prod(g.shape) and given.b.shape[-1]
     with np.errstate(all="ignore"):
         terms = normal.terms(library, given, settings, found, g, wanted) if has_entries else {}
         if terms is None:
             given, found, g = (
-                Arrays(*map(on_host, given)),
-                Solution(*map(on_host, found)),
-                on_host(g),
+                Arrays(*map(unwrapped, given)),
+                Solution(*map(unwrapped, found)),
+                unwrapped(g),
             )
-            used, xp = (g != 0).any(axis=-1), np  # a chain that is masked out may hold NaN
+            used, xp = (
+                (g != 0).any(axis=-1),
+                module_of(g),
+            )  # a chain that is masked out may hold NaN
             if count := int(((found.status != 0) & used).sum()):
                 raise ConvergenceError(
                     f"{count} chains did not converge, so x has no gradient there; "
@@ -81,13 +84,14 @@ def gradients(
 def tangent(
     given: Arrays, settings: Settings, found: Solution, changes: Arrays, changed: set[str]
 ) -> Array:
-    """The change in x when the inputs named in `changed` move along `changes`. All are NumPy's.
+    """The change in x when the inputs named in `changed` move along `changes`.
 
-    It is NaN for a chain that did not converge.
+    The arrays are NumPy's or CuPy's. It is NaN for a chain that did not converge.
     """
     check_differentiable(given, settings)
-    used, change = found.status == 0, np.zeros_like(found.x)
+    xp, used = module_of(found.x), found.status == 0
+    change = xp.zeros(found.x.shape, found.x.dtype)
     if found.x.size and given.b.shape[-1]:
         with np.errstate(all="ignore"):
             change = Derivative(given, settings, found, used).forward(changes, changed)
-    return np.where(used[..., None], change, np.nan).astype(found.x.dtype, order="C")
+    return xp.where(used[..., None], change, np.nan).astype(found.x.dtype, order="C")

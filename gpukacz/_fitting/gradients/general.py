@@ -1,4 +1,4 @@
-"""The derivatives of any fit, whatever its options, rank and condition. They are taken on the host.
+"""The derivatives of any fit, whatever its options, rank and condition.
 
 Let M be [√W A; damp L] on the free columns, and r the residual of M x = [√W b; 0].
 At constant rank, with v = M⁺ᴴg, z = M⁺v and h = g − Mᴴv,
@@ -11,13 +11,15 @@ C z = 0, and their multipliers give the rest. The solves are calls of `lstsq` in
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, module_of
 from ..._errors import ConvergenceError
 from ..._matrices import BatchedCSR
+from ..._numbers import norm, peak
 from ..._problem import checked
 from ..._problem.call import Arrays, Settings
 from ..._result import Status, failure_report
@@ -31,10 +33,17 @@ def _wide(v: Array) -> Array:
 
 def _unless_noise(v: Array, scale: Array, tolerance: float) -> Array:
     """v, or 0 in the chains where it is only the error of a solve."""
-    size = tolerance * np.abs(scale).max(axis=-1, keepdims=True, initial=0)
-    return np.where(
-        np.linalg.norm(v, axis=-1, keepdims=True) <= scale.shape[-1] ** 0.5 * size, 0, v
-    )
+    size = scale.shape[-1] ** 0.5 * tolerance * peak(scale, -1)
+    return module_of(v).where(norm(v, keepdims=True) <= size, 0, v)
+
+
+def _moved(xp: Any, given: Arrays) -> Arrays:
+    def move(v: Any) -> Any:
+        if isinstance(v, BatchedCSR):
+            return dataclasses.replace(v, data=move(v.data))
+        return xp.asarray(v) if isinstance(v, (np.ndarray, np.generic)) else v
+
+    return Arrays(*map(move, given))
 
 
 def _as_penalty(penalty: Any) -> Matrix:
@@ -44,6 +53,9 @@ def _as_penalty(penalty: Any) -> Matrix:
 
 class Derivative:
     def __init__(self, given: Arrays, settings: Settings, found: Solution, used: Array) -> None:
+        """It works where `found` is: on the host, or on a GPU."""
+        self.xp = module_of(found.x)
+        given = _moved(self.xp, given)
         single = found.x.dtype.char in "fF"
         n, eps = found.x.shape[-1], float(np.finfo(found.x.dtype).eps)
         self.given, self.settings, self.rank = given, settings, found.rank[..., None]
@@ -51,34 +63,34 @@ class Derivative:
         self.tolerance = 2e-5 if single else 2e-10  # twice lstsq's default
         self.used = used[..., None]
         self.x, self.is_unique = (
-            np.where(self.used, _wide(found.x), 0),
+            self.xp.where(self.used, _wide(found.x), 0),
             (self.rank == n) | ~self.used,
         )
 
         a, b = as_matrix(given.a), _wide(given.b)
-        self.w = np.ones(1) if given.weights is None else _wide(given.weights)
-        if settings.nan_policy == "omit" and (np.isnan(b).any() or np.isnan(a.values).any()):
-            gaps = a._replace(values=np.isnan(a.values) * 1.0).times(np.ones(n)) > 0
-            self.counts = ~(gaps | np.isnan(b))
+        self.w = self.xp.ones(1) if given.weights is None else _wide(given.weights)
+        if settings.nan_policy == "omit" and ((b != b).any() or (a.values != a.values).any()):
+            gaps = a._replace(values=(a.values != a.values) * 1.0).times(self.xp.ones(n)) > 0
+            self.counts = ~(gaps | (b != b))
         else:
-            self.counts = np.ones(1, bool)
+            self.counts = self.xp.ones(1, bool)
         self.w = self.w * self.counts
-        self.a = a._replace(values=np.nan_to_num(_wide(a.values), posinf=0, neginf=0))
-        self.b = np.nan_to_num(b, posinf=0, neginf=0)
-        self.damp = np.zeros(1) if given.damp is None else _wide(given.damp)[..., None]
-        self.l = _as_penalty(np.ones(n) if given.penalty is None else given.penalty)
+        self.a = a._replace(values=self.xp.nan_to_num(_wide(a.values), posinf=0, neginf=0))
+        self.b = self.xp.nan_to_num(b, posinf=0, neginf=0)
+        self.damp = self.xp.zeros(1) if given.damp is None else _wide(given.damp)[..., None]
+        self.l = _as_penalty(self.xp.ones(n) if given.penalty is None else given.penalty)
         self.c = (
             None if given.c is None else Dense(_wide(checked.constraints(given.c, given.d, n)[0]))
         )
 
         self.at_bound = {
-            name: found.x == checked.bound(side, bound, n, found.x.dtype)
+            name: found.x == self.xp.asarray(checked.bound(side, bound, n, found.x.dtype))
             for side, (name, bound) in enumerate((("lo", given.lo), ("hi", given.hi)))
             if bound is not None
         }
-        self.free = (
-            ~np.logical_or.reduce([*self.at_bound.values()]) if self.at_bound else np.ones(1, bool)
-        )
+        self.free = self.xp.ones(1, bool)
+        for reached in self.at_bound.values():
+            self.free = self.free & ~reached
         if self.at_bound and any(
             v is not None and v.values.dtype.kind == "c"
             for v in (self.a, self.l, self.c, Dense(self.b))
@@ -99,13 +111,13 @@ class Derivative:
         if report := failure_report(result, True, (Status.NONFINITE_INPUT,)):
             raise ConvergenceError(f"in the derivative, {report}", result)
         # A gradient that has overflowed must stay visible to a loss scaler.
-        return np.where(np.isfinite(rhs).all(axis=-1, keepdims=True), result.x, np.nan)
+        return self.xp.where(self.xp.isfinite(rhs).all(axis=-1, keepdims=True), result.x, np.nan)
 
     def x0(self) -> Array:
         return (
-            np.zeros(1)
+            self.xp.zeros(1)
             if self.given.x0 is None
-            else np.where(self.b.any(axis=-1, keepdims=True), self.given.x0, 0)
+            else self.xp.where(self.b.any(axis=-1, keepdims=True), self.given.x0, 0)
         )
 
     def is_wide_ridge(self) -> bool:
@@ -121,29 +133,35 @@ class Derivative:
         Returns Fᴴ, the u with Fᴴu = [x; s], and the residual of that system.
         """
         damped, r = self.damp > 0, self.b - self.a.times(self.x)
-        flipped = self.a.adjoint().above(diagonal(self.damp * np.ones(self.a.shape[0])))
-        s = np.where(damped, r / np.where(damped, self.damp, 1), 0)
-        u = self.solve(flipped, joined(self.x - np.where(damped, 0, self.x0()), s) * self.used)
+        flipped = self.a.adjoint().above(diagonal(self.damp * self.xp.ones(self.a.shape[0])))
+        s = self.xp.where(damped, r / self.xp.where(damped, self.damp, 1), 0)
+        u = self.solve(flipped, joined(self.x - self.xp.where(damped, 0, self.x0()), s) * self.used)
         return (
             flipped,
             u,
-            np.where(damped | ~self.used, 0, _unless_noise(r, self.b, self.tolerance)),
+            self.xp.where(damped | ~self.used, 0, _unless_noise(r, self.b, self.tolerance)),
         )
 
     def stack(self) -> tuple[Matrix, Array]:
         """[√W A; damp L], and the factors for its columns that give M; 0 for those at a bound."""
-        whole = self.a.scaled(self.w**0.5) if self.w.size > 1 or self.w.item() != 1 else self.a
+        whole = (
+            self.a.scaled(self.w**0.5) if self.w.size > 1 or bool((self.w != 1).any()) else self.a
+        )
         whole = whole.above(self.l.scaled(self.damp)) if self.damp.any() else whole
         # Where x is unique, unit columns keep a weak one from passing for noise in Mᴴ.
         sizes = whole.column_sizes()
-        units = 2.0 ** -np.frexp(np.where(sizes > 0, sizes, 1))[1] if self.is_unique.all() else 1.0
+        units = (
+            2.0 ** -self.xp.frexp(self.xp.where(sizes > 0, sizes, 1))[1]
+            if self.is_unique.all()
+            else 1.0
+        )
         return whole, self.free * units
 
     def split(self, matrix: Matrix, units: Array, g: Array) -> tuple[Array, Array]:
         """v and h, with g = Mᴴv + h, and a part of Cᴴ if there are constraints."""
         both = (matrix if self.c is None else matrix.above(self.c.scaled(columns=units))).adjoint()
         v = self.solve(both, g)
-        h = np.where(self.is_unique, 0, _unless_noise(g - both.times(v), g, self.tolerance))
+        h = self.xp.where(self.is_unique, 0, _unless_noise(g - both.times(v), g, self.tolerance))
         recipe = self.settings.recipe
         picks_least = (
             self.c is None and self.free.all() and (recipe is None or recipe.traits.least_norm)
@@ -158,7 +176,7 @@ class Derivative:
     def residual(self) -> Array:
         meets_all = (self.rank == self.a.shape[0]) & self.free.all() & (self.c is None)
         is_consistent = (self.damp == 0) & ((not self.settings.least_squares) | meets_all)
-        return np.where(self.used & ~is_consistent, self.b - self.a.times(self.x), 0)
+        return self.xp.where(self.used & ~is_consistent, self.b - self.a.times(self.x), 0)
 
     def multipliers(self, units: Array, pull: Array) -> Array:
         assert self.c is not None
@@ -172,13 +190,14 @@ class Derivative:
     def forward(self, changes: Arrays, changed: set[str]) -> Array:
         """dx = M⁺(rows + M⁺ᴴ pull) + (I − M⁺M) drift."""
         a, x, w, damp, (m, n) = self.a, self.x, self.w, self.damp, self.a.shape
+        changes = _moved(self.xp, changes)
 
         def change(name: str, shape: tuple[int, ...] = ()) -> Array:
-            return _wide(getattr(changes, name)) if name in changed else np.zeros(shape)
+            return _wide(getattr(changes, name)) if name in changed else self.xp.zeros(shape)
 
         da = as_matrix(changes.a) if "a" in changed else a._replace(values=0 * a.values)
-        rows = np.where(w > 0, w**0.5 * (change("b") - da.times(x)), 0) * self.used
-        dx0 = np.where(damp > 0, 0, change("x0", (n,))) * self.b.any(axis=-1, keepdims=True)
+        rows = self.xp.where(w > 0, w**0.5 * (change("b") - da.times(x)), 0) * self.used
+        dx0 = self.xp.where(damp > 0, 0, change("x0", (n,))) * self.b.any(axis=-1, keepdims=True)
         ddamp = change("damp")[..., None]
         if self.is_wide_ridge():
             flipped, u, r = self.wide_ridge()
@@ -199,12 +218,12 @@ class Derivative:
             pull = pull - damp**2 * dl.adjoint().times(lx)
         held = 0 * x
         for name, reached in reversed(self.at_bound.items()):
-            held = np.where(reached, change(name), held)
+            held = self.xp.where(reached, change(name), held)
         if not self.is_unique.all():
-            probe = np.random.default_rng(0).standard_normal(n) * units * self.used
+            probe = self.xp.asarray(np.random.default_rng(0).standard_normal(n)) * units * self.used
             if self.split(matrix, units, probe)[1].any():
                 u = self.solve(matrix.adjoint(), (x - self.x0()) * self.used)[..., :m]
-                drift = np.where(self.is_unique, 0, da.adjoint().times(w**0.5 * u) + dx0)
+                drift = self.xp.where(self.is_unique, 0, da.adjoint().times(w**0.5 * u) + dx0)
         if self.c is not None:
             of_c, of_d = checked.constraints(changes.c, changes.d, n)
             dc = Dense(of_c * ("c" in changed))
@@ -229,14 +248,14 @@ class Derivative:
             _wide(g),
         )
         if self.is_wide_ridge():
-            (flipped, u, r), g = self.wide_ridge(), joined(g, np.zeros(m))
+            (flipped, u, r), g = self.wide_ridge(), joined(g, self.xp.zeros(m))
             v = self.solve(flipped, g)
             h = g - flipped.times(v)
             z = self.solve(flipped.adjoint(), v)[..., :n] if r.any() else 0 * x
             return {
                 "a": a.outer(u, h[..., :n]) - a.outer(v, x) + a.outer(r, z),
                 "b": v,
-                "x0": np.where(damp > 0, 0, h[..., :n]),
+                "x0": self.xp.where(damp > 0, 0, h[..., :n]),
                 "damp": (u.conj() * (h[..., n:] - damp * v)).real.sum(axis=-1),
             }
 
@@ -244,13 +263,13 @@ class Derivative:
         matrix, z = whole.scaled(columns=units), None
         v, h = self.split(matrix, units, g * units)
         if c is not None:
-            z = self.solve(matrix, v, c=c.scaled(columns=units).values, d=np.zeros(c.shape[0]))
+            z = self.solve(matrix, v, c=c.scaled(columns=units).values, d=self.xp.zeros(c.shape[0]))
             v = matrix.times(z)
         elif wanted - {"b", "x0"}:
             z = self.solve(matrix, v)
         found = {
             "b": w**0.5 * v[..., :m],
-            "x0": np.where(damp > 0, 0, h) * self.b.any(axis=-1, keepdims=True),
+            "x0": self.xp.where(damp > 0, 0, h) * self.b.any(axis=-1, keepdims=True),
         }
         if z is None:
             return found
@@ -273,5 +292,5 @@ class Derivative:
             )
             pull = pull - c.adjoint().times(found["d"])
         for name, reached in self.at_bound.items():
-            found[name], pull = np.where(reached, pull, 0), np.where(reached, 0, pull)
+            found[name], pull = self.xp.where(reached, pull, 0), self.xp.where(reached, 0, pull)
         return found

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, module_of, to_numpy
 from ..._matrices import BatchedCSR
+from ..._numbers import peak
 
 
 class Solution(NamedTuple):
@@ -31,13 +32,24 @@ def summed_to(shape: tuple[int, ...], v: Array, xp: Any = np) -> Array:
 
 def _side_by_side(parts: list[Array], core: int, axis: int) -> Array:
     batch = np.broadcast_shapes(*(v.shape[: v.ndim - core] for v in parts))
-    return np.concatenate(
-        [np.broadcast_to(v, batch + v.shape[v.ndim - core :]) for v in parts], axis
+    xp = module_of(parts[0])
+    return xp.concatenate(
+        [xp.broadcast_to(v, batch + v.shape[v.ndim - core :]) for v in parts], axis
     )
 
 
 def joined(*vectors: Array) -> Array:
     return _side_by_side(list(vectors), 1, -1)
+
+
+def _summed_at(places: Array, terms: Array, length: int) -> Array:
+    """Adds each term to its place along the last axis."""
+    if terms.dtype.kind == "c":  # CuPy adds only real numbers in this way
+        return _summed_at(places, terms.real, length) + 1j * _summed_at(places, terms.imag, length)
+    xp = module_of(terms)
+    out = xp.zeros((*terms.shape[:-1], length))
+    xp.add.at(out, (..., places), terms)
+    return out
 
 
 class Dense(NamedTuple):
@@ -48,15 +60,15 @@ class Dense(NamedTuple):
         return self.values.shape[-2:]
 
     def times(self, x: Array) -> Array:
-        return np.einsum("...ij,...j->...i", self.values, x)
+        return module_of(x).einsum("...ij,...j->...i", self.values, x)
 
     def adjoint(self) -> Dense:
         return Dense(self.values.conj().swapaxes(-1, -2))
 
     def scaled(self, rows: Array = 1.0, columns: Array = 1.0) -> Dense:
-        return Dense(
-            np.atleast_1d(rows)[..., None] * self.values * np.atleast_1d(columns)[..., None, :]
-        )
+        rows = rows if isinstance(rows, float) else rows[..., None]
+        columns = columns if isinstance(columns, float) else columns[..., None, :]
+        return Dense(rows * self.values * columns)
 
     def above(self, other: Matrix) -> Dense:
         return Dense(_side_by_side([self.values, other.dense().values], 2, -2))
@@ -65,15 +77,16 @@ class Dense(NamedTuple):
         return self
 
     def column_sizes(self) -> Array:
-        return np.abs(self.values).max(axis=-2, initial=0)
+        return peak(self.values, -2)[..., 0, :]
 
     def outer(self, left: Array, right: Array) -> Array:
         """The sum of left rightᴴ over the chains that share each matrix."""
         batch = np.broadcast_shapes(left.shape[:-1], right.shape[:-1], self.values.shape[:-2])
         own = (1,) * (len(batch) + 2 - self.values.ndim) + self.values.shape[:-2]
         axes, kept = list(range(2, len(batch) + 2)), [k + 2 for k, n in enumerate(own) if n != 1]
-        left, right = (np.broadcast_to(v, batch + v.shape[-1:]) for v in (left, right.conj()))
-        return np.einsum(left, [*axes, 0], right, [*axes, 1], [*kept, 0, 1]).reshape(
+        xp = module_of(self.values)
+        left, right = (xp.broadcast_to(v, batch + v.shape[-1:]) for v in (left, right.conj()))
+        return xp.einsum(left, [*axes, 0], right, [*axes, 1], [*kept, 0, 1]).reshape(
             self.values.shape
         )
 
@@ -91,41 +104,41 @@ class Sparse(NamedTuple):
 
     def times(self, x: Array) -> Array:
         terms = self.values * x[..., self.columns]
-        out = np.zeros((*terms.shape[:-1], self.shape[0]), terms.dtype)
-        np.add.at(out, np.s_[..., self.rows], terms)  # type: ignore[arg-type]
-        return out
+        return _summed_at(self.rows, terms, self.shape[0])
 
     def adjoint(self) -> Sparse:
         return Sparse(self.values.conj(), self.columns, self.rows, self.shape[::-1])
 
     def scaled(self, rows: Array = 1.0, columns: Array = 1.0) -> Sparse:
         def at(v: Array, index: Array) -> Array:
-            return v if np.shape(v)[-1:] in ((), (1,)) else v[..., index]
+            return v if isinstance(v, float) or v.shape[-1] == 1 else v[..., index]
 
         return self._replace(values=at(rows, self.rows) * self.values * at(columns, self.columns))
 
     def above(self, other: Matrix) -> Sparse:
+        xp = module_of(self.values)
         if isinstance(other, Dense):
-            rows, columns = np.indices(other.shape).reshape(2, -1)
+            rows, columns = map(xp.asarray, np.indices(other.shape).reshape(2, -1))
             other = Sparse(other.values[..., rows, columns], rows, columns, other.shape)
-        (m, n), columns = self.shape, np.concatenate([self.columns, other.columns])
-        rows = np.concatenate([self.rows, m + other.rows])
+        (m, n), columns = self.shape, xp.concatenate([self.columns, other.columns])
+        rows = xp.concatenate([self.rows, m + other.rows])
         return Sparse(joined(self.values, other.values), rows, columns, (m + other.shape[0], n))
 
     def dense(self) -> Dense:
-        out = np.zeros(self.values.shape[:-1] + self.shape, self.values.dtype)
-        np.add.at(out, np.s_[..., self.rows, self.columns], self.values)  # type: ignore[arg-type]
-        return Dense(out)
+        m, n = self.shape
+        entries = _summed_at(self.rows * n + self.columns, self.values, m * n)
+        return Dense(entries.reshape(*entries.shape[:-1], m, n))
 
     def column_sizes(self) -> Array:
-        return self._replace(values=np.abs(self.values)).adjoint().times(np.ones(self.shape[0]))
+        return _summed_at(self.columns, module_of(self.values).abs(self.values), self.shape[1])
 
     def outer(self, left: Array, right: Array) -> Array:
         return summed_to(self.values.shape, left[..., self.rows] * right[..., self.columns].conj())
 
     def argument(self) -> Any:
-        order = np.argsort(self.rows, kind="stable")
-        starts = np.searchsorted(self.rows[order], np.arange(self.shape[0] + 1))
+        order = np.argsort(rows := to_numpy(self.rows), kind="stable")
+        starts = np.searchsorted(rows[order], np.arange(self.shape[0] + 1))
+        order = module_of(self.values).asarray(order)
         return BatchedCSR(self.values[..., order], self.columns[order], starts, self.shape)
 
 
@@ -133,12 +146,12 @@ Matrix = Dense | Sparse
 
 
 def diagonal(values: Array) -> Sparse:
-    places = np.arange(n := values.shape[-1])
+    places = module_of(values).arange(n := values.shape[-1])
     return Sparse(values, places, places, (n, n))
 
 
 def as_matrix(a: Any) -> Matrix:
     if not isinstance(a, BatchedCSR):
         return Dense(a)
-    rows = np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
-    return Sparse(a.data, rows, a.indices, a.shape)
+    xp, rows = module_of(a.data), np.repeat(np.arange(a.shape[0]), np.diff(to_numpy(a.indptr)))
+    return Sparse(a.data, xp.asarray(rows), xp.asarray(a.indices), a.shape)

@@ -25,7 +25,7 @@ MOST_GRAM_ENTRIES = 1 << 26
 
 class Library(NamedTuple):
     xp: Any  # NumPy or PyTorch
-    on_host: Callable[[Any], Any]
+    unwrapped: Callable[[Any], Any]  # to an array of NumPy, or of CuPy on a GPU
     keeps_single: bool  # its products in single precision have all their digits
 
 
