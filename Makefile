@@ -7,7 +7,7 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find kernels -type f)
 BUILD_OPTIONS := --config-settings=build-dir=$(VENV)/build \
   --config-settings=cmake.define.GPUKACZ_NATIVE=ON
 
-.PHONY: demo test test-slow lint kernels sanitize bench
+.PHONY: demo test test-slow lint docs kernels sanitize bench
 
 demo: $(VENV)/built
 	$(BIN)/gpukacz demo
@@ -35,6 +35,9 @@ lint: $(VENV)/with-lint
 	  --warnings-as-errors='*' --header-filter=kernels kernels/cpu/sweeps.cpp kernels/cpu/direct.cpp \
 	  -- $(ONE_BUILD) -I$(VENV)/build
 	find $(PORTABLE) -name '*.h' | xargs -P 2 -n 4 $(CXX) -fsyntax-only -w $(ONE_BUILD) -x c++
+
+docs: $(VENV)/with-docs
+	$(BIN)/mkdocs build
 
 kernels: $(VENV)/built $(VENV)/with-test
 	$(BIN)/python benchmarks/kernel_report.py --in-turn --sample

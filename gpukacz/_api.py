@@ -7,7 +7,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._arrays import PLAIN, is_jax, is_labelled, is_lazy, is_pandas, is_tensor, is_traced_by_jax
+from ._arrays import (
+    PLAIN,
+    has_unit,
+    is_jax,
+    is_labelled,
+    is_lazy,
+    is_pandas,
+    is_tensor,
+    is_traced_by_jax,
+)
 from ._checks import choice
 from ._fitting.call import run
 from ._methods import Method, MethodName
@@ -75,7 +84,7 @@ def solve(
         on_failure: "warn", "raise" or "ignore", if any chain does not converge.
         rcond: a factorisation drops the directions that are weaker than this, for unit columns.
             The default is 4 √n roundings of the data's type.
-        damp: a scalar or (...). "rk" and "gk" then sweep [A, damp I] [x; v] = b from 0, and
+        damp: a scalar or (...). "rk" and "gk" then sweep `[A, damp I] [x; v] = b` from 0, and
             converge on its residual, to the minimiser of ‖Ax − b‖² + damp² ‖x‖².
         undetermined: for the unknowns that the data does not determine. "least-norm" gives them
             the values nearest to x0, as the default does after a `RankWarning`. "nan" gives NaN.
@@ -191,6 +200,10 @@ def _run(arrays: Arrays, options: dict[str, Any], dim: Hashable | None = None) -
         raise ValueError(
             f"dim={dim!r} needs xarray's DataArrays; for other arrays, put that axis last"
         )
+    if any(map(has_unit, given)):
+        from ._libraries import astropy
+
+        arrays = astropy.in_common_units(arrays)
     if any(map(is_pandas, given)):
         from ._libraries import pandas
 

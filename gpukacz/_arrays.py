@@ -37,6 +37,10 @@ def is_pandas(value: Any) -> bool:
     return _is(value, "pandas", "DataFrame") or _is(value, "pandas", "Series")
 
 
+def has_unit(value: Any) -> bool:
+    return _is(value, "astropy.units", "Quantity")
+
+
 def is_labelled(value: Any) -> bool:
     return _is(value, "xarray", "DataArray")
 
@@ -51,6 +55,11 @@ def is_jax(value: Any) -> bool:
 
 def is_traced_by_jax(value: Any) -> bool:
     return _is(value, "jax.core", "Tracer")
+
+
+def _is_sharded(value: Any) -> bool:
+    """Over several devices of JAX, from which it is gathered on the host."""
+    return _is(value, "jax", "Array") and not is_traced_by_jax(value) and len(value.devices()) > 1
 
 
 def on_device(value: Any) -> bool:
@@ -104,13 +113,13 @@ def _through_dlpack(name: str, value: Any) -> Array:
         ) from error
 
 
-def _is_masked(value: Any) -> bool:
+def is_masked(value: Any) -> bool:
     """NumPy's kind, astropy's, or a list with one inside."""
     if isinstance(value, (list, tuple)):
         return (
             len(value) > 0
             and not isinstance(value[0], (int, complex))
-            and any(map(_is_masked, value))
+            and any(map(is_masked, value))
         )
     return _is(value, "numpy.ma", "MaskedArray") or _is(value, "astropy.utils.masked", "Masked")
 
@@ -138,7 +147,7 @@ def _from_pandas(name: str, table: Any) -> Array:
 
 def unwrap_masked(name: str, value: Any) -> tuple[Array, Array | None]:
     """As `unwrap`, together with the mask if any entry is masked."""
-    if type(value) is np.ndarray or not _is_masked(value):
+    if type(value) is np.ndarray or not is_masked(value):
         return unwrap(name, value), None
     try:
         data, mask = _data_and_mask(value)
@@ -158,11 +167,13 @@ def unwrap(name: str, value: Any) -> Array:
         if value.dtype == sys.modules["torch"].bfloat16:  # which NumPy lacks
             value = value.float()
         array = _through_dlpack(name, value.detach().resolve_conj().resolve_neg())
+    elif _is_sharded(value):
+        array = np.asarray(value)
     elif _is(value, "jax", "Array"):
         array = _through_dlpack(
             name, value.astype("float32") if value.dtype.name == "bfloat16" else value
         )
-    elif _is_masked(value):
+    elif is_masked(value):
         array, mask = unwrap_masked(name, value)
         if mask is not None:
             raise TypeError(f"{name} has masked entries, which only A, b and weights may have")
@@ -225,7 +236,9 @@ def _home(value: Any) -> Home:
         return value._home
     if is_tensor(value):
         return Home("torch", value.device.index if value.is_cuda else None)
-    if _is(value, "jax", "Array") and not _is(value, "jax.core", "Tracer"):
+    if _is_sharded(value):
+        return Home("jax")
+    if _is(value, "jax", "Array") and not is_traced_by_jax(value):
         kind, index = value.__dlpack_device__()
         return Home("jax", index if kind in _DLPACK_CUDA else None)
     if (cupyx := sys.modules.get("cupyx.scipy.sparse")) and cupyx.issparse(value):

@@ -80,7 +80,7 @@ def check_size(stage: Stage) -> None:
         advice = "solve fewer systems in a call"
         if stage.history:
             advice += "; with history=True, lower max_sweeps or raise check_every"
-        fits_in_memory(f"the result for {chains:,} chains", size, advice)
+        fits_in_memory(f"the result for {chains:,} systems", size, advice)
 
 
 class Outputs:

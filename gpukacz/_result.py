@@ -102,8 +102,11 @@ class Result:
         shape = tuple(self.x.shape)
         if self._is_lazy:
             return f"Result({unlabelled(self.x).npartitions} lazy chunks; x {shape} {self.x.dtype})"
-        counts = ", ".join(f"{n} {status.name}" for status, n in status_counts(self).items())
-        text = f"Result({counts or 'no chains'}; x {shape} {self.x.dtype}"
+        try:
+            counts = ", ".join(f"{n} {status.name}" for status, n in status_counts(self).items())
+        except (RuntimeError, TypeError):  # JAX or PyTorch is tracing it, so it has no values yet
+            return f"Result(traced; x {shape} {self.x.dtype})"
+        text = f"Result({counts or 'no systems'}; x {shape} {self.x.dtype}"
         if math.prod(shape[:-1]):
             residuals = to_numpy(self.residual).ravel()
             text += f"; residual <= {np.fmax.reduce(residuals):.2e}"
@@ -150,4 +153,4 @@ def failure_report(
     if result.weights is not None:
         advice = advice | {Status.MAX_SWEEPS: "the robust weights did not settle"}
     causes = "; ".join(f"{n} {status.name} ({advice[status]})" for status, n in failed.items())
-    return f"{sum(failed.values())} of {sum(counts.values())} chains did not converge: {causes}"
+    return f"{sum(failed.values())} of {sum(counts.values())} systems did not converge: {causes}"

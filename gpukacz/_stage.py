@@ -80,6 +80,11 @@ class Stage(NamedTuple):
     search: Search = Search()
 
     @property
+    def method(self) -> str:
+        """The name of what runs first."""
+        return (self.starts[0].fit if self.starts else self).recipe.public_name
+
+    @property
     def single(self) -> bool:
         return self.answer_dtype.char in "fF"
 

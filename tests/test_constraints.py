@@ -79,7 +79,8 @@ def test_the_first_stage_for_bounds_finishes_ordinary_fits(backend, stages, dtyp
     result = lstsq(
         A, b, bounds=(lo, hi), backend=backend, on_failure="raise", **options.get(option, {})
     )
-    assert stages[-1] == "bounded" and np.all(result.rank == min(m, n))
+    first = "gram" if backend == "cuda" and m > n else "bounded"
+    assert stages[-1] == first and np.all(result.rank == min(m, n))
     for k, x in enumerate(result.x):
         rows, targets = (
             (A * roots[k, :, None], b[k] * roots[k]) if option == "weights" else (A, b[k])

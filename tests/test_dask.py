@@ -146,3 +146,12 @@ def test_a_prepared_matrix_goes_once_to_each_worker(client):
     ]
     assert len(holders) == 1
     assert np.abs(lazy.compute().x - np.linalg.lstsq(A, b[0])[0]).max() < 1e-12
+
+
+def test_a_cube_that_is_chunked_along_time_is_cut_along_the_batch(cpu):
+    rng = np.random.default_rng(0)
+    design, cube = rng.standard_normal((40, 3)), rng.standard_normal((200, 150, 40))
+    x = lstsq(design, da.from_array(cube, (-1, -1, 5))).x
+    assert (
+        x.npartitions >= 8 and np.abs(x.compute() - cube @ np.linalg.pinv(design).T).max() < 1e-12
+    )

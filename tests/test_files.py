@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 from scipy import sparse
 
-from gpukacz._files import Hints, Reader, Source, tables
+from gpukacz._files import Hints, Reader, Source
 
 A = np.array([[2.5, 0], [0, -1], [1000, 0.125]])
 B = np.array([2.5, -2, 1000.25])
@@ -59,6 +59,10 @@ def saved(name, text, encoding="utf-8"):
         '"","V1","V2"\n"r",2.5,0\n"s",0,-1\n"t",1000,0.125\n',
         "Unnamed: 0,a,b\n7,2.5,0\n8,0,-1\n3,1000,0.125",
         "id,a,b\n1,2.5,0\n2,0,-1\n3,1000,0.125",
+        '"V1" "V2"\n"1" 2.5 0\n"4" 0 -1\n"2" 1000 0.125',
+        "V1 V2\nfirst 2.5 0\nsecond 0 -1\nthird 1000 0.125",
+        "3 2\n2.5 0\n0 -1\n1000 0.125",
+        "2,5;0\n0;-1\n1.000,0;0,125\nSource: our own",
         "a,b\n,mm\n2.5,0\n0,-1\n1000,0.125",
         "a,2theta\n2.5,False\nfalse,-1\n1000,0.125",
         "2.5 0\n0 -1 # redone\n1000 0.125",
@@ -94,7 +98,7 @@ def test_one_right_hand_side(text):
             "--thousands space",
             {"thousands": " "},
         ),
-        ("2,5;0\n0;-1\n1.000;0,125", "2,5\n-2\n1.000,25", "--thousands", {"thousands": "."}),
+        ("2,5;0\n0;-1\n1.000;0,125", "2,5\n-2\n1.000,25", "--thousands point", {"thousands": "."}),
     ],
 )
 def test_what_is_ambiguous_names_the_flag_that_settles_it(a, b, flag, hints):
@@ -130,16 +134,12 @@ def test_a_format_that_is_not_read_is_named(name, kind):
 @pytest.mark.parametrize(
     "row, late", [("1;2,5", "1.234;5"), ("1,2", "3,4,5"), ("1\t2", "1,234\t5"), ("1 2", "#N/A 4")]
 )
-def test_a_long_table_is_parsed_quickly_and_still_checked_to_its_end(monkeypatch, row, late):
-    np.save("b.npy", np.ones(3000))
-    parsed, parse = [], tables._parse
-    monkeypatch.setattr(tables, "_parse", lambda *args: parsed.append(parse(*args)) or parsed[-1])
-    matrix = read(saved("A.txt", f"{row}\n" * 3000), "b.npy")[0]
-    assert np.all(matrix == [1, 2.5 if ";" in row else 2]) and len(matrix) == 3000 > len(
-        parsed[-1].values
-    )
-    with pytest.raises(ValueError, match="line 2999"):
-        read(saved("A.txt", f"{row}\n" * 2998 + f"{late}\n{row}"), "b.npy")
+def test_a_long_table_is_checked_to_its_end(row, late):
+    np.save("b.npy", np.ones(5000))
+    matrix = read(saved("A.txt", f"{row}\n" * 5000), "b.npy")[0]
+    assert np.all(matrix == [1, 2.5 if ";" in row else 2]) and len(matrix) == 5000
+    with pytest.raises(ValueError, match="line 4999"):
+        read(saved("A.txt", f"{row}\n" * 4998 + f"{late}\n{row}"), "b.npy")
 
 
 def test_no_other_variable_is_taken_in_the_place_of_the_right_one():
@@ -186,19 +186,19 @@ def test_a_comma_that_could_be_either_follows_a_or_the_option():
 @pytest.mark.parametrize(
     "text, message",
     [
-        ("1,2\n3\n4.0,5", "line 2 has 1 values, and line 1 has 2"),
+        ("1,2\n3\n4.0,5", "line 2 has 1 value, and other rows have 2"),
         ("1,2,3\n\n3,,4\n4,5,6", "line 3, column 2: it is empty"),
         ("l.5,2\n3,4\n4.0,5", "line 1, column 1: 'l.5'"),
         ("NA,NA\n3,4\n4.0,5", "line 1, column 1: 'NA'"),
         ("1.0,2\n#N/A,4\n4,5", "line 2, column 1: '#N/A'"),
         ("1 2\n3 4_0\n4 5", "line 2, column 2"),
-        ("1;2\n1.234,5;4\n4;5", "line 2: .*thousands"),
-        ("1\t2\n1,234\t4\n4\t5", "line 2: '1,234' may have a thousands"),
+        ("1,5;2\n1.25;4\n4;5", "line 2, column 1: '1.25' and '1,5' differ"),
+        ("1\t2\n1,234\t4\n4\t5", "line 2, column 1: '1,234' may have a thousands"),
         ("0,1\n2.5,0.0\n0.0,1.0\n", "line 1: .*column names or data"),
         ("1.0,2\n3,4\n4,5\ntotal,11", "line 4, column 1"),
         ("a,b,c\n1,2,\n3,4,\n5,6,", "line 2, column 3: it is empty"),
         ("a,b\n,0\n0,1\n1,1", "line 2, column 1: it is empty"),
-        ('"V1" "V2"\n"1" 2 0\n"2" 0 1\n"3" 1 1', "line 2: the first column has no name"),
+        ("V1 V2\n1 2 0\n2 0 1\n5 1 1", "line 2: the first column has no name"),
         ("a,b\n", "no numbers"),
         ("", "no numbers"),
         ("\x80\x04\x00\x00", "not text"),

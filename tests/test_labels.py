@@ -124,3 +124,16 @@ def test_an_index_of_several_levels(cpu):
     assert np.array_equal(lstsq(X, y[::-1]).x, lstsq(X, y).x)
     with pytest.warns(UserWarning, match="by position"):
         lstsq(X, y.reset_index(drop=True))
+
+
+def test_quantities_are_converted_or_refused(cpu):
+    from astropy.units import km, m, s
+
+    expected = lstsq(A, 1e3 * B, bounds=(-50, 100), equality=(np.ones(3), 20)).x
+    found = lstsq(
+        A * s, 1e3 * B * m, bounds=(-50, 0.1 * km / s), equality=(np.ones(3), 0.02 * km / s)
+    )
+    assert np.abs(found.x - expected).max() < 1e-9
+    assert np.array_equal(lstsq(A, B * m).x, lstsq(A, B).x)
+    with pytest.raises(ValueError, match="hi is in s, but A and b imply m"):
+        lstsq(A, B * m, bounds=(None, 1 * s))

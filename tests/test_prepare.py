@@ -106,6 +106,7 @@ def test_a_transpose_is_made_once_and_an_unprepared_call_drops_it(cpu, monkeypat
 
 
 def test_it_goes_to_the_gpu_once(emulated, monkeypatch):
+    monkeypatch.setattr("gpukacz._backends.native.cuda.OVERLAPPED_BYTES", 1)
     uploads, upload = [], emulated.ndarray.set
     monkeypatch.setattr(
         emulated.ndarray, "set", lambda *a, **k: uploads.append(a[1].shape) or upload(*a, **k)

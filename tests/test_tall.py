@@ -100,7 +100,7 @@ def test_the_cpu_checks_a_start_in_the_same_kernel(cpu, ran, dtype, m, n):
     b = product(A, x)
     one, two = (solve(A, b, backend=cpu, threads=threads) for threads in (1, 2))
     assert ran == {"gram_in_lanes" if n <= 32 else "gram"}
-    assert one.method == "gk" and np.all(one.converged) and np.array_equal(one.x, two.x)
+    assert one.method == "direct" and np.all(one.converged) and np.array_equal(one.x, two.x)
     assert np.all(one.rank == -1) and np.all(one.sweeps == 0)
     assert np.abs(one.x - x).max() < (1e-4 if dtype in "fF" else 1e-12)
     true = true_residual(A, b, one.x)
@@ -256,5 +256,5 @@ def test_auto_soon_leaves_sweeps_that_will_not_arrive(backend, from_zero):
     A, _, x = problems.gaussian(640, 32, batch=2)
     A[1] = weakened(A[1], 1e-3)
     result = solve(A, product(A, x), backend=backend, on_failure="raise")
-    assert result.method == "gk" and result.rank.tolist() == [-1, 32]
+    assert result.method == "direct" and result.rank.tolist() == [-1, 32]
     assert result.steps[1] < result.steps[0] and np.abs(result.x - x).max() < 1e-5

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 
@@ -88,10 +89,68 @@ def test_a_trace_follows_its_input(cpu):
     assert close(torch.jit.trace(fit, (A, Y))(A, 3 * Y), [3, 6])
 
 
+# In a new process for each way, where nothing has been imported or cached yet.
+CAPTURES = """
+import sys, torch, gpukacz
+from torch.fx.experimental.proxy_tensor import make_fx
+
+class Fit(torch.nn.Module):
+    def forward(self, A, y):
+        return gpukacz.lstsq(A, y, damp=0.5, rcond=1e-9, uncertainty=None).x
+
+def data(rows, chains, needs):
+    shapes = (rows, 2), (chains, rows)
+    return tuple(torch.randn(shape).double().requires_grad_(needs) for shape in shapes)
+
+def exported(given, dynamic, strict):
+    free = torch.export.Dim.DYNAMIC
+    shapes = ({0: free}, {0: free, 1: free}) if dynamic else None
+    return torch.export.export(Fit(), given, dynamic_shapes=shapes, strict=strict).module()
+
+ways = {
+    "compile": lambda _, d: torch.compile(Fit(), fullgraph=True, dynamic=d, backend="aot_eager"),
+    "export": lambda given, d: exported(given, d, False),
+    "strict": lambda given, d: exported(given, d, True),
+    "make_fx": lambda given, d: make_fx(Fit(), tracing_mode="symbolic" if d else "real")(*given),
+}
+capture = ways[sys.argv[1]]
+for dynamic in True, False:
+    for needs in False, True:
+        torch._dynamo.reset()
+        captured = capture(data(5, 3, needs), dynamic)
+        for A, y in data(5, 3, needs), data(*((7, 4) if dynamic else (5, 3)), needs):
+            both = captured(A, y), torch.linalg.solve(A.T @ A + torch.eye(2) / 4, A.T @ y.T).T
+            assert torch.allclose(*both)
+            if needs:
+                pairs = zip(*(torch.autograd.grad(v.square().sum(), (A, y)) for v in both))
+                assert all(torch.allclose(*pair) for pair in pairs)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["compile", "export", "strict", "make_fx"])
+def test_a_captured_call_follows_its_inputs_from_the_first_call_on(cpu, way):
+    subprocess.run([sys.executable, "-c", CAPTURES, way], check=True)
+
+
+def test_masks_and_printing_under_a_transform(cpu):
+    y, a = (
+        np.ma.masked_equal(torch.where(T == 2, -9, Y + T**2).numpy(), -9),
+        A.clone().requires_grad_(),
+    )
+    expected = torch.autograd.grad(fit(a[T != 2], (Y + T**2)[T != 2])[1], a)[0]
+    assert close(torch.autograd.grad(fit(a, y)[1], a)[0], expected)
+    assert close(torch.func.grad(lambda a: fit(a, y)[1])(A), expected)
+    printed = []
+    torch.vmap(lambda y: printed.append(repr(gpukacz.lstsq(A, y))) or y)(Y[None])
+    assert printed == ["Result(traced; x (2,) torch.float64)"]
+
+
 # In a process of its own, because JAX's threads object to the forks in other tests.
 JAX = """
 import jax, jax.numpy as jnp, numpy as np, pytest, gpukacz
 from gpukacz._arrays import unwrap
+jax.config.update("jax_num_cpu_devices", 3)
 A, b, x = map(jnp.asarray, gpukacz.problems.gaussian(30, 4, batch=3, dtype="f"))
 close = lambda u, v: np.testing.assert_allclose(u, v, atol=1e-4, equal_nan=False)
 assert unwrap("A", A).ctypes.data == A.unsafe_buffer_pointer()
@@ -124,6 +183,20 @@ close(jax.jacfwd(damped)(jnp.ones(4)), jax.jacrev(closed)(jnp.ones(4)))
 close(*(jax.jvp(lambda Z: f(Z, noisy), (Z,), (Z**2,))[1] for f in (ours, theirs)))
 robust = jax.jit(lambda b: gpukacz.lstsq(A[0], b, loss="huber"))(noisy)
 close(robust.weights, gpukacz.lstsq(A[0], noisy, loss="huber").weights)
+
+masked = np.ma.MaskedArray(np.asarray(noisy), np.arange(30) < 5)
+close(jax.jit(lambda A: ours(A, masked))(A[0]), theirs(A[0, 5:], noisy[5:]))
+expected = jax.grad(lambda A: theirs(A[5:], noisy[5:])[0])(A[0])
+close(jax.grad(lambda A: ours(A, masked)[0])(A[0]), expected)
+changing = np.array(A[0])
+pull = jax.vjp(lambda b: ours(changing, b), noisy)[1]
+changing *= 2
+close(pull(jnp.eye(4)[0])[0], jnp.linalg.pinv(A[0])[0])
+printed = []
+jax.jit(lambda b: printed.append(repr(fit(A[0], b))))(noisy)
+assert printed == ["Result(traced; x (4,) float32)"]
+sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "k"), jax.P("k"))
+close(gpukacz.lstsq(A, jax.device_put(b, sharding)).x, x)
 
 stalls = lambda b: gpukacz.solve(A[0], b, on_failure="ignore").x.sum()
 assert jnp.isnan(jax.grad(stalls)(noisy)).all()

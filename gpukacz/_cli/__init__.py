@@ -7,6 +7,7 @@ import os
 import sys
 
 from .._errors import BackendUnavailableError
+from .._files import printable
 from . import arguments, solving
 
 _BAD_INPUT = (ValueError, TypeError, OSError, MemoryError, ImportError, BackendUnavailableError)
@@ -23,7 +24,7 @@ def main(argv: list[str] | None = None) -> int:
         # A message about a file quotes its name and its cells, which must stay as they are.
         message = str(error) if error.__cause__ else solving.in_flags(str(error))
         message = message or "there is not enough memory"
-        print(f"gpukacz: {message}", file=sys.stderr)
+        print(f"gpukacz: {printable(message)}", file=sys.stderr)
         if getattr(args, "json", False):
             print(json.dumps({"error": message}))
         return solving.BAD_INPUT

@@ -178,9 +178,23 @@ def _parser() -> argparse.ArgumentParser:
         readers,
         "--row-labels",
         choices=yes_or_no,
-        help="whether to skip a first column that counts the rows",
+        help="whether to skip a first column that numbers or names the rows",
     )
-    add("compare paper", "--seeds", type=int, default=8, help="chains for each method")
+    add(readers, "--totals", choices=yes_or_no, help="whether the last row sums up the others")
+    add(
+        readers,
+        "--comments",
+        choices=yes_or_no,
+        help="whether to skip rows that start with # or %%",
+    )
+    add(
+        "lstsq",
+        "--coefficients",
+        type=Path,
+        metavar="FILE.csv",
+        help="write a table's fit, with names and standard errors",
+    )
+    add("compare paper", "--seeds", type=int, default=8, help="runs of each method")
     for name in ("compare", "paper"):
         add(
             name,

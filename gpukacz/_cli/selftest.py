@@ -48,11 +48,11 @@ def checks(many: int = MANY) -> Iterator[Check]:
         "column sweeps", lstsq, system(40, 20, 2, noise=0.1), fixed | {"bounds": (-0.5, None)}
     )
     yield Check("CSR, complex", solve, thinned(3, "D"), fixed | {"method": "gk", "damp": 0.5})
-    yield Check("CSR, chains in groups", solve, thinned(many // 8, "f"), fixed | {"method": "rk"})
+    yield Check("CSR, systems in groups", solve, thinned(many // 8, "f"), fixed | {"method": "rk"})
     damped = {"method": "rk", "damp": 1, "bounds": (0, None)}
     A, b = system(20, 300, many // 50 + 8, "F")
-    yield Check("dense, chains in groups", solve, (A[0], b), fixed | damped)
-    yield Check("more chains than blocks", solve, system(12, 4, many, "f"), {"method": "gk"})
+    yield Check("dense, systems in groups", solve, (A[0], b), fixed | damped)
+    yield Check("more systems than blocks", solve, system(12, 4, many, "f"), {"method": "gk"})
     resumed = {"method": "gk", "callback": lambda _: False}
     yield Check("resumed launches", solve, system(400, 300, 2), fixed | resumed)
 

@@ -58,9 +58,16 @@ def _reader(args: Namespace, output_suffixes: Collection[str]) -> _files.Reader:
         _files.check_output(
             args.output, output_suffixes, [source.path for source in _sources(args)]
         )
+    if coefficients := vars(args).get("coefficients"):
+        if not args.response:
+            raise ValueError("--coefficients needs --response, to fit one table")
+        if args.output and args.output.resolve() == coefficients.resolve():
+            raise ValueError("--coefficients and -o name the same file")
+        _files.check_output(coefficients, (".csv",), [source.path for source in _sources(args)])
     answers = {"yes": True, "no": False}
     decimal, thousands = _files.SEPARATORS.get(args.decimal), _files.SEPARATORS.get(args.thousands)
-    hints = _files.Hints(decimal, thousands, answers.get(args.header), answers.get(args.row_labels))
+    said = map(answers.get, (args.header, args.row_labels, args.totals, args.comments))
+    hints = _files.Hints(decimal, thousands, *said)  # type: ignore[arg-type]
     return _files.Reader(hints, omits_gaps=vars(args).get("nan_policy") == "omit")
 
 
@@ -140,12 +147,17 @@ def _summary(result: Result, output: Path | None) -> dict[str, Any]:
 
 def _print_coefficients(result: Result, fit: _files.Fit) -> None:
     columns = [np.atleast_2d(v) for v in (result.x, result.stderr) if v is not None]
-    for k, response in enumerate(fit.responses):
+    for k, response in enumerate(map(_files.printable, fit.responses)):
+        if not np.ravel(result.converged)[k]:
+            print(f"the fit of {response} failed, so it has no coefficients")
+            continue
         table = Table(
             Column(Text(response)), *["coefficient", "standard error"][: len(columns)], box=None
         )
         for j, name in enumerate(fit.predictors):
-            table.add_row(Text(name), *(f"{column[k, j]:.15g}" for column in columns))
+            table.add_row(
+                Text(_files.printable(name)), *(f"{column[k, j]:.15g}" for column in columns)
+            )
         Console(width=200).print(table)
 
 
@@ -183,13 +195,19 @@ def solve_files(args: Namespace) -> int:
     result = (lstsq if is_fit else solve)(fit.a, fit.b, **options)
     if args.output:
         _files.write(args.output, result)
+    if coefficients := vars(args).get("coefficients"):
+        _files.write_coefficients(coefficients, result, fit)
 
     report = failure_report(result, is_fit, fixed_length=args.rtol == args.atol == 0)
     report = report and in_flags(report) + (f"; {reader.first_nan}" if reader.first_nan else "")
     if not (args.undetermined or args.rcond is not None) and (lost := rank_report(result)):
         print(f"gpukacz: {in_flags(lost)}", file=sys.stderr)
     if args.json:
-        named = {"predictors": fit.predictors, "responses": fit.responses} if fit.responses else {}
+        named = {
+            name: getattr(fit, name)
+            for name in ("predictors", "responses", "omitted")
+            if fit.responses
+        }
         print(
             json.dumps(
                 _summary(result, args.output) | named | {"message": report, "read": reader.notes},
@@ -203,10 +221,10 @@ def solve_files(args: Namespace) -> int:
         elif not args.output:
             print(result.x)
         for name in ("damp", *["stderr", "covariance"][bool(fit.responses) :]):
-            if getattr(result, name) is not None:
+            if getattr(result, name) is not None and not (fit.responses and report):
                 print(f"{name}: {getattr(result, name)}")
-        if args.output:
-            print(f"wrote {args.output}")
+        for path in filter(None, (args.output, coefficients)):
+            print(f"wrote {path}")
     if report is None:
         return SOLVED
     print(

@@ -13,10 +13,10 @@ import numpy as np
 from .._checks import fits_in_memory
 from .._matrices.patterns import canonical, is_sparse
 from . import containers, fits, market, octave, tables
-from .dialect import SEPARATORS, Hints
+from .cells import SEPARATORS, Hints
 from .fits import Columns, Fit
-from .text import Text
-from .writing import SUFFIXES, atomically, check_output, check_shape, write
+from .text import Text, printable
+from .writing import SUFFIXES, atomically, check_output, check_shape, write, write_coefficients
 
 __all__ = [
     "SEPARATORS",
@@ -29,7 +29,9 @@ __all__ = [
     "atomically",
     "check_output",
     "check_shape",
+    "printable",
     "write",
+    "write_coefficients",
 ]
 
 _USUAL_NAMES = {
@@ -160,19 +162,14 @@ class Reader:
             return _Loaded(market.read(text.listed(text.lines())), True)
         # A matrix of one column is too rare to doubt a plain CSV file for.
         is_vector = role in ("b", "weights")
-        table = tables.read(
-            text,
-            self.hints._replace(is_b=is_vector, likely=self.hints.likely if is_vector else "."),
-        )
-        return _Loaded(
-            None if role == "table" else table.numbers(table.columns, self.omits_gaps),
-            True,
-            None,
-            table,
-        )
+        hints = self.hints._replace(is_b=is_vector, likely=self.hints.likely if is_vector else ".")
+        table = tables.Table(text, hints, self.omits_gaps)
+        return _Loaded(None if role == "table" else table.numbers(table.columns), True, None, table)
 
     def _note(self, source: Source, what: str, table: tables.Table | None) -> None:
-        self.notes.append("; ".join([f"{source.path}: {what}", *(table.notes if table else ())]))
+        self.notes.append(
+            printable("; ".join([f"{source.path}: {what}", *(table.notes if table else ())]))
+        )
         for note in table.notes if table and not self.first_nan else ():
             if " on line " in note:
                 self.first_nan = self.first_nan or f"{source.path} has {note}"
@@ -212,25 +209,35 @@ class Reader:
         )
         with _blaming(source.path):
             second = self._load(source, "b", None if b else first.variable, own_file=b is not None)
-            if all(v.table and v.table.may_have_numbered_header for v in (first, second)):
-                raise tables.numbered_header(
-                    1
-                )  # pandas writes those, and the shapes would still agree
+            if a_table := first.table:
+                has_one_more = (
+                    len(second.array.shape) and max(second.array.shape) == len(matrix) + 1
+                )
+                b_is_unsure = second.table and second.table.may_be_header
+                # pandas writes 0, 1, … as names, and the shapes would still agree.
+                if b_is_unsure and (a_table.may_be_header or (a_table.has_sizes and has_one_more)):
+                    raise tables.numbered_header(1)
+                if a_table.has_sizes and has_one_more:  # so they were an equation
+                    self.notes.pop()
+                    self.hints = self.hints._replace(header=False)
+                    return self.system(a, b)
             vectors = _as_right_hand_sides(second, matrix.shape)
         self._describe(source, "b", vectors, second)
         return matrix, vectors
 
     def fit(self, source: Source, wanted: Columns) -> Fit:
-        names = [*wanted.responses, *(wanted.predictors or ())]
-        if self.hints.header is None and not all(name.isdecimal() for name in names):
-            self.hints = self.hints._replace(header=True)
+        self.hints = self.hints._replace(names=(*wanted.responses, *(wanted.predictors or ())))
         with _blaming(source.path):
             with containers.variables(source.path) as held:
                 table = None if held else self._load(source, "table").table
             if table is None:
                 raise ValueError("--response needs a table in text, such as a CSV file")
-            fit = fits.select(table, wanted, self.omits_gaps)
-        m, n = fit.a.shape
+            fit = fits.select(table, wanted)
+        self.hints, (m, n) = self.hints._replace(names=()), fit.a.shape
+        for name, count in zip(fit.responses, fit.omitted, strict=True):
+            table.notes += [
+                f"omitted {count} of {m} rows with a gap from the fit of {name}"
+            ] * bool(count)
         self._note(
             source,
             f"A is {m} × {n} ({', '.join(fit.predictors)}), and b is {', '.join(fit.responses)}",

@@ -1,197 +1,237 @@
-"""How a table is written, settled from its lines. What could be read in two ways is refused."""
+"""How a table is split into cells, and where its header ends. No number is converted here."""
 
 from __future__ import annotations
 
 import csv
+import itertools
 import re
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from .text import Line, to_number
+from .cells import MISSING, NUMBER, Hints, grouped
+from .text import Line, Text
 
 Row = tuple[int, list[str]]
 
-MISSING = {"", "na", "n/a", "#n/a", "null", "none", "?", "-"}
-SEPARATORS = {"space": " ", "point": ".", "comma": ",", "none": ""}
-_STARTS_A_NUMBER = re.compile(r"[-+(]*[.,]?\d")
-_ONE_NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
-_SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}( \d{3})*([.,]\d+)?")
+SAMPLE_LINES = 3000
 # A spreadsheet's errors, such as #N/A, also begin with #.
-_COMMENT = re.compile(r"^\s*%.*|(^|\s)#(?![A-Z/0]+[!?]?([\s,;]|$)).*")
-_SAY_WHICH = "pass --decimal point or --decimal comma"
+COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")
+_LABEL = re.compile(r"\s*(%.*|#\d+( .*)?)", re.S)
+_REMARK = re.compile(r"(.*\d)\s+#.*", re.S)
+_SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}( \d{3})*([.,]\d+)?")
 
 
-class Hints(NamedTuple):
-    """What the user has said about a table. None leaves it to the file."""
+class Fitness(NamedTuple):
+    """How well a delimiter makes a table. The first field that differs decides."""
 
-    decimal: str | None = None
-    thousands: str | None = None
-    header: bool | None = None
-    row_labels: bool | None = None
-    likely: str | None = None  # the decimal mark to expect, for lines such as "1,5"
-    is_b: bool = False
+    rows: int  # of one width, that hold a number
+    is_all_numbers: bool
+    has_names: bool
+    is_tab: bool
+    numbers: int
 
 
 class Dialect(NamedTuple):
-    delimiter: str | None  # None is spaces
-    mark: str
-    shows_mark: bool
+    delimiter: str
     width: int
-    first_line: int  # of the numbers
-    names: list[str] | None  # one fewer than the columns, if the first has none
-    titles: int  # lines above the numbers, other than the names
+    rows: list[Row]  # of the sample, without comments
+    run: list[Row]  # the best stretch of those that have that width
+    fitness: Fitness
 
 
-def cleaned(line: str, hints: Hints) -> str:
-    """Without comments and thousands separators."""
-    if "%" in line or ("#" in line and '"' not in line) or line.lstrip().startswith("#"):
-        line = _COMMENT.sub("", line)
-    if hints.thousands:
-        line = re.sub(rf"(?<=\d){re.escape(hints.thousands)}(?=\d{{3}}(?!\d))", "", line)
-    return line
+def is_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell.strip()))
 
 
-def split(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return (
-            [a or b for a, b in re.findall(r'"([^"]*)"|(\S+)', line)]
-            if '"' in line
-            else line.split()
-        )
-    if '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = line.split(delimiter)
-    cells = [cell.strip() for cell in cells]
-    return cells if any(cells) else []
+def is_word(cell: str) -> bool:
+    return not is_number(cell) and cell.strip().lower() not in MISSING
 
 
-def _delimiter(lines: list[Line], hints: Hints) -> str | None:
-    """Judged by the lines that end in a number, as a title may hold anything."""
-    data = [line for line in lines if re.search(r"""\d[\s"',;|.ij)]*$""", line[1])]
-    data = [line for line in data if not re.search(r"[^\W\d_]{2}", line[1])] or data or lines
-    number, last = data[-1]
-    for delimiter in ";\t|":
-        if delimiter in last.strip():
-            return delimiter
-    if '","' in last or not any("," in line for _, line in data):
-        return "," if '","' in last else None
-    if hints.decimal is not None:
-        return "," if hints.decimal == "." else None
-    words = [line.replace('"', "").split() for _, line in data]
-    if not all(_ONE_NUMBER.fullmatch(word) for line in words for word in line):
-        return ","
-    # Every comma could be a decimal one.
-    if any(len(line) > 1 or "," not in line[0] or re.search(r",0\d", line[0]) for line in words):
-        return None
-    above = [line for at, line in lines if at < data[0][0]][-1:]
-    if '"' in last or (hints.likely == "," and not (above and "," in above[0])):
-        return None
-    if above and "," in above[0]:
-        return ","
-    if hints.likely is None or (above and len(above[0].split()) == 1):  # one name, for two columns?
-        raise ValueError(
-            f"line {number}: is {last.strip()!r} one number or two? Please {_SAY_WHICH}"
-        )
-    return ","
+def split(
+    lines: Iterable[Line], delimiter: str, hints: Hints, checks: bool = True
+) -> Iterator[Row]:
+    """Each record with its first line. A quoted cell may hold line breaks."""
+    taken: list[Line] = []
+    escaped = re.compile(r'\\"' + rf"(?!{re.escape(delimiter)}|$)" * (delimiter != " "))  # R's
 
-
-def _is_header(cells: list[str], width: int, is_top_row: bool) -> bool:
-    def is_value(cell: str) -> bool:
-        is_error = cell.endswith("!") and cell[0] == "#"
-        return (
-            cell.lower() in MISSING - {""}
-            or is_error
-            or to_number(cell.replace(",", ".")) is not None
-        )
-
-    def is_word(cell: str) -> bool:
-        return bool(cell) and not is_value(cell) and not _STARTS_A_NUMBER.match(cell)
-
-    # pandas' default names. Further down, this is data with a value missing.
-    counted = is_top_row and cells == ["", *map(str, range(len(cells) - 1))]
-    is_title = len(cells) != width and is_word(cells[0])
-    return counted or is_title or (any(map(is_word, cells)) and not any(map(is_value, cells)))
-
-
-def _decimal_mark(rows: list[Row], usual: str, hints: Hints) -> str:
-    numeric = [
-        (number, cell)
-        for number, cells in rows
-        for cell in cells
-        if re.fullmatch(r"[-+\d.,eEdDij() ]+", cell) and cell.count(".") < 2
-    ]
-    marked = {mark: [(number, cell) for number, cell in numeric if mark in cell] for mark in ".,"}
-    if marked["."] and marked[","]:
-        (number, cell), (other_number, other) = marked[","][0], marked["."][0]
-        raise ValueError(
-            f"line {number}: {cell!r} has a comma, and {other!r} on line {other_number} a point; "
-            "if one of them marks thousands, name it with --thousands"
-        )
-    mark = "," if marked[","] else "." if marked["."] else usual
-    grouped = (re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell) for _, cell in marked[mark])
-    if mark != usual and hints.thousands is None and all(grouped):
-        (number, cell), word = marked[mark][0], "point" if mark == "." else "comma"
-        raise ValueError(
-            f"line {number}: {cell!r} may have a thousands separator; "
-            f"pass --thousands {word}, or --thousands none"
-        )
-    return mark
-
-
-def _refuse_spaced_thousands(lines: list[Line], names: list[str] | None, hints: Hints) -> None:
-    could_be_one = hints.is_b if names is None else len(names) == 1
-    if (
-        hints.thousands is None
-        and could_be_one
-        and all(_SPACED_THOUSANDS.fullmatch(v.strip()) for _, v in lines)
-    ):
+    def prepared() -> Iterator[str]:
         for number, line in lines:
-            if " " in line.strip():
-                raise ValueError(
-                    f"line {number}: {line.strip()!r} may be one number; "
-                    "pass --thousands space, or --thousands none"
-                )
+            taken.append((number, line))
+            if '"' in line:
+                is_stray = line.count('"') % 2 and re.match(r"\s*(#\D|% [^,;|\t]*$)", line)
+                line = line.replace('"', "") if is_stray else escaped.sub("'", line)
+            if delimiter == " ":
+                line = re.sub(r"(?<=\d) (?=\d{3}\b)", "", line) if hints.thousands == " " else line
+                line = " ".join(line.split())
+            yield line + "\n"
+
+    def holds_a_row(cell: str) -> bool:
+        return any(sum(map(is_number, v.split(delimiter))) > 1 for v in cell.split("\n")[1:])
+
+    try:
+        for cells in csv.reader(prepared(), delimiter=delimiter, skipinitialspace=True):
+            if checks and len(taken) > 1 and any(map(holds_a_row, cells)):
+                raise csv.Error
+            yield taken[0][0], _without_remark(cells) if "#" in taken[-1][1] else cells
+            taken.clear()
+    except csv.Error:
+        if checks:
+            raise ValueError(f"line {taken[0][0]}: a quotation mark is not closed") from None
 
 
-def settle(lines: list[Line], hints: Hints) -> Dialect:
-    """From a table's first lines, or all of them, once they are `cleaned`."""
-    delimiter = _delimiter(lines, hints) if lines else None
-    rows = [(number, cells) for number, line in lines if (cells := split(line, delimiter))]
-    if not rows:
-        raise ValueError("it holds no numbers")
-    widest = max(len(cells) for _, cells in rows)
-    while widest > 1 and not any(any(cells[widest - 1 :]) for _, cells in rows):
-        widest -= 1  # the last column has neither a name nor a value
-    rows = [(number, cells[:widest]) for number, cells in rows]
-    width = len(rows[-1][1])
-    top = next(k for k, (_, cells) in enumerate(rows) if len(cells) == width)
-    start = next(
-        (k for k, (_, cells) in enumerate(rows) if not _is_header(cells, width, k == top)),
-        len(rows),
-    )
-    start += (
-        bool(hints.header) and start <= top and not (start and len(rows[start - 1][1]) == width - 1)
-    )
-    if start >= len(rows):
-        raise ValueError("it holds no numbers")
+def _without_remark(cells: list[str]) -> list[str]:
+    """A # after a row's last number starts a comment."""
+    for k, cell in enumerate(cells):
+        if cell == "#" and k and is_number(cells[k - 1]):
+            return cells[:k]
+        if (
+            (found := _REMARK.fullmatch(cell))
+            and is_number(found[1])
+            and not any(map(is_number, cells[k + 1 :]))
+        ):
+            return [*cells[:k], found[1]]
+    return cells
 
-    # A title may be padded to the table's width, and a row of units may follow the names.
-    above = [cells for _, cells in rows[:start]]
-    full = [cells for cells in above if len(cells) == width and any(cells[1:])]
-    names = (
-        max(full, key=lambda cells: all(cells[1:]))
-        if full
-        else above[-1]
-        if above and len(above[-1]) in (width, width - 1) and all(above[-1])
-        else None
+
+def _tried(sample: list[Line], delimiter: str, hints: Hints) -> Dialect:
+    rows = [row for row in split(sample, delimiter, hints, False) if any(map(str.strip, row[1]))]
+    plain = [row for row in rows if not COMMENT.match(row[1][0])]
+    rows = plain if any(is_number(cell) for _, cells in plain for cell in cells) else rows
+    runs = [list(run) for _, run in itertools.groupby(rows, lambda row: len(row[1]))] or [[]]
+    counts = [[sum(map(is_number, cells)) for _, cells in run] for run in runs]
+    # Prose has a number here and there, and the table has a stretch of rows that are full of them.
+    run, found = max(
+        zip(runs[::-1], counts[::-1], strict=True),
+        key=lambda v: sum(v[1]) / len(v[0][0][1]) if v[0] else 0,
     )
-    if delimiter is None:
-        _refuse_spaced_thousands(
-            [line for line in lines if line[0] >= rows[start][0]], names, hints
+    width = max(
+        (k + 1 for _, cells in run for k, cell in enumerate(cells) if cell.strip()), default=0
+    )
+    body = [cells for _, cells in run[next((k for k, v in enumerate(found) if v), 0) :]]
+    least = min(filter(None, found), default=1)
+    alike = sum(len(v) == len(body[0]) and sum(map(is_number, v)) >= least for _, v in rows)
+    is_clean = not any(is_word(cell) for cells in body for cell in cells)
+    fitness = Fitness(alike, is_clean, len(run) > len(body), delimiter == "\t", sum(found))
+    return Dialect(delimiter, width, rows, run, fitness)
+
+
+def _commas_split(text: Text, commas: Dialect, spaces: Dialect, hints: Hints) -> bool:
+    """Where every line of the sample, such as 1,5, could be one number or several."""
+    number, (cell,) = spaces.run[-1]
+    has_one_name, body = spaces.fitness.has_names, spaces.run[-spaces.fitness.rows :]
+    if commas.fitness.has_names:  # a name for each
+        return True
+    lines = (
+        line.strip() for at, line in text.lines() if at >= body[0][0] and not COMMENT.match(line)
+    )
+    is_grouped = hints.is_b and all(grouped(",").fullmatch(cells[0]) for _, cells in body)
+    if is_grouped and hints.thousands is not None:
+        return hints.thousands != ","
+    if hints.decimal:
+        return hints.decimal == "."
+    has_zeros = any(re.search(r",0\d", cells[0]) for _, cells in body)
+    if any("," not in line for line in lines) or (
+        hints.is_b and (has_zeros or hints.likely == ",")
+    ):
+        return False
+    if is_grouped:
+        raise ValueError(
+            f"line {number}: is {cell!r} one number or two? Pass --thousands comma or none"
         )
-    usual = "," if delimiter == ";" or (delimiter != "," and hints.likely == ",") else "."
-    mark = hints.decimal or _decimal_mark(rows[start:], usual, hints)
-    shows = delimiter in (",", ";") or any(
-        mark in cell for _, cells in rows[start:] for cell in cells
-    )
-    return Dialect(delimiter, mark, shows, width, rows[start][0], names, start - bool(names))
+    if hints.likely is None or has_one_name or has_zeros:
+        raise ValueError(
+            f"line {number}: is {cell!r} one number or two? Pass --decimal comma or point"
+        )
+    return True
+
+
+def settle(text: Text, sample: list[Line], hints: Hints) -> Dialect:
+    """The delimiter that makes the best table of the first lines. All later ones must fit it."""
+    present = "".join(line for _, line in sample)
+    tried = {v: _tried(sample, v, hints) for v in "\t;|, " if v in present or v == " "}
+    best, commas, spaces = max(tried.values(), key=lambda v: v.fitness), tried.get(","), tried[" "]
+    if not best.fitness.rows:
+        raise ValueError("it holds no numbers")
+    if (
+        commas
+        and best.fitness[:2] == commas.fitness[:2] == spaces.fitness[:2]
+        and spaces.width == 1 < commas.width
+    ):
+        best = commas if _commas_split(text, commas, spaces, hints) else spaces
+    if best is spaces and hints.thousands is None:
+        lines = [(at, " ".join(cells)) for at, cells in best.rows if any(map(is_number, cells))]
+        above = [cells for at, cells in best.rows if at < lines[0][0]]
+        could_be_one = len(above[-1]) == 1 if above else hints.is_b
+        if could_be_one and all(_SPACED_THOUSANDS.fullmatch(line) for _, line in lines):
+            for at, line in lines:
+                if " " in line:
+                    raise ValueError(
+                        f"line {at}: {line!r} may be one number; pass --thousands space or none"
+                    )
+    return best
+
+
+class Header(NamedTuple):
+    first_line: int  # of the data
+    names: list[str] | None  # one fewer than the columns, if the first has none
+    titles: int  # other lines above the data
+    is_numeric: list[bool]  # for each column, as far as the sample shows
+    is_comment: Callable[[list[str]], bool]
+
+
+def find_header(sample: list[Line], form: Dialect, hints: Hints) -> Header:
+    width, data = form.width, [cells for _, cells in form.run if any(map(is_number, cells))]
+    is_numeric = [2 * sum(is_word(cells[k]) for cells in data) <= len(data) for k in range(width)]
+    everything = [
+        row for row in split(sample, form.delimiter, hints, False) if any(map(str.strip, row[1]))
+    ]
+    rows = [
+        (at, [v.strip() for v in (cells if any(cells[width:]) else cells[:width])])
+        for at, cells in everything
+    ]
+    has_labels = 10 * sum(is_word(cells[0]) for cells in data) > len(data)
+
+    def is_comment(cells: list[str]) -> bool:
+        """In a column of text, #2 and % fat are labels. So is any # if all rows start with one."""
+        if not COMMENT.match(cells[0]):
+            return False
+        is_row = len(cells) == width and any(map(is_number, cells))
+        is_label = has_labels and (_LABEL.fullmatch(cells[0]) or COMMENT.match(data[0][0]))
+        return not (is_row and (is_label if hints.comments is None else not hints.comments))
+
+    def is_data(cells: list[str]) -> bool:
+        own = list(itertools.compress(cells, is_numeric))
+        return (
+            len(cells) == width
+            and not is_comment(cells)
+            and any(own)
+            and not any(map(is_word, own))
+        )
+
+    def is_faulty_data(cells: list[str]) -> bool:
+        return any(map(is_number, cells if len(cells) == width else cells[:1]))
+
+    start = next((k for k, row in enumerate(rows) if is_data(row[1])), len(rows))
+    for k in reversed(range(start)):
+        if not is_comment(rows[k][1]):
+            if not is_faulty_data(rows[k][1]):
+                break
+            start = k
+    if start == len(rows):
+        raise ValueError("it holds no numbers")
+    # Above the data may be a rule, and above that a row of units. A title may be padded.
+    above = [cells for _, cells in rows[:start] if re.search(r"\w", "".join(cells))]
+    while len(above) > 1 and is_comment(above[-1]) and not all(map(is_comment, above)):
+        above.pop()
+    if above and (above[-1][0] in ("Data:", "#", "%") and len(above[-1]) == width + 1):
+        above[-1] = above[-1][1:]
+    elif (
+        above and len(above[-1]) == width and re.match(r"[#%] ?\w", above[-1][0]) and is_numeric[0]
+    ):
+        above[-1] = [above[-1][0][1:].strip(), *above[-1][1:]]  # as NumPy writes it
+    full = list(itertools.takewhile(lambda v: len(v) == width and any(v[width > 1 :]), above[::-1]))
+    short = [v for v in above[-1:] if len(v) == width - 1 and all(v) and not is_comment(v)]
+    full = [v for v in full if set(v) & set(hints.names)] or full
+    names = max(full[:2][::-1], key=lambda v: all(v[1:])) if full else next(iter(short), None)
+    titles = sum(not is_comment(cells) for _, cells in rows[:start]) - bool(names)
+    return Header(rows[start][0], names, max(titles, 0), is_numeric, is_comment)

@@ -9,6 +9,7 @@ import gzip
 import io
 import lzma
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ _MARKS = {
 _PLAIN = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+\d])")
 _PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_CODE_PAGES = "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949"
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _BYTES_FOR_A_BYTE = 16  # once it is Python strings and numbers
 
@@ -36,8 +38,30 @@ def _encoding(start: bytes) -> str:
         return marked[0]
     if start[:2].count(0) == 1:  # UTF-16 with no mark
         return "utf-16-le" if start[0] else "utf-16-be"
-    # Numbers are the same in every code page, and what is not a number is refused or skipped.
     return "utf-8-sig"
+
+
+def _in_western_code_page(error: Any) -> tuple[str, int]:
+    """For bytes that are not UTF-8. Numbers are the same in every code page."""
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("gpukacz", _in_western_code_page)
+
+
+def spellings(name: str) -> list[str]:
+    """How a name reads here if the file has it in Unicode, or in one of the common code pages."""
+    found = [name, *(unicodedata.normalize(form, name) for form in ("NFC", "NFD"))]
+    for page in _CODE_PAGES:
+        with contextlib.suppress(UnicodeError):
+            found.append(name.encode(page).decode("utf-8", "gpukacz").translate(_PLAIN).strip())
+    return found
+
+
+def printable(text: str) -> str:
+    """With escape codes shown as text, so that a file cannot steer the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 class Text:
@@ -57,7 +81,7 @@ class Text:
                 (f for magic, f in _PACKED.items() if raw.peek(6).startswith(magic)), None
             )
             stream = unpack(raw) if unpack else raw
-            yield io.TextIOWrapper(stream, _encoding(stream.peek(4)), errors="replace")
+            yield io.TextIOWrapper(stream, _encoding(stream.peek(4)), errors="gpukacz")
 
     def lines(self) -> Iterator[Line]:
         """Those that are not blank."""

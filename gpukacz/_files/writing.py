@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import csv
+import io
 import os
+import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -13,10 +16,15 @@ import numpy as np
 from .._outputs import OUTPUTS
 from .._result import Result, Status
 from .containers import import_h5py
+from .fits import Fit
+from .text import printable
 
 FORMAT_VERSION = 1  # of the .npz; docs/files.md lists its arrays
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 SUFFIXES = (".npy", ".npz", ".mtx", ".mat", ".h5", ".hdf5", *_DELIMITERS)
+_TAKEN_FOR_A_VALUE = re.compile(
+    r"true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W?\d+", re.I
+)
 
 
 def check_output(path: Path, suffixes: Collection[str], inputs: Collection[Path] = ()) -> None:
@@ -83,3 +91,27 @@ def write(path: Path, result: Result) -> None:
         else:
             with import_h5py().File(file, "w") as container:
                 container["x"] = x
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would take a name that starts otherwise for a formula, a number or a date."""
+    name = printable(name)
+    is_plain = name[:1].isalpha() and not _TAKEN_FOR_A_VALUE.fullmatch(name)
+    return name if is_plain else f"'{name}"
+
+
+def write_coefficients(path: Path, result: Result, fit: Fit) -> None:
+    """A row for each coefficient. Those of a fit that failed are left empty."""
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(["response", "predictor", "coefficient", "standard_error"])
+    shape = len(fit.responses), len(fit.predictors)
+    x, errors = (
+        np.reshape(np.full(shape, np.nan) if v is None else v, shape).tolist()
+        for v in (result.x, result.stderr)
+    )
+    for k, j in np.ndindex(shape):
+        values = (x[k][j], errors[k][j]) if np.ravel(result.converged)[k] else (np.nan, np.nan)
+        cells = (repr(v).strip("()") if v == v else "" for v in values)
+        writer.writerow([_as_text(fit.responses[k]), _as_text(fit.predictors[j]), *cells])
+    with atomically(path) as file:  # without the mark, Excel takes UTF-8 for a code page
+        file.write(text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))

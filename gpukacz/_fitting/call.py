@@ -51,7 +51,7 @@ def _run(arrays: Arrays, settings: Settings, warn: Warn) -> Result:
             out, first, backend = _loop(problem, settings)(problem, settings, xp, monitor)
         finally:
             monitor.close()
-        result = out.result(problem.shape, first.recipe.public_name, backend, home)
+        result = out.result(problem.shape, first.method, backend, home)
         if settings.on_failure != "ignore":
             _report(result, settings, first, problem, monitor, warn)
     return result

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
+import math
 import sys
 import uuid
 from typing import Any
@@ -24,6 +25,8 @@ from .._problem.call import INPUTS, Arrays, Settings
 from .._result import Result
 from . import staged
 
+SMALL_CHUNK = 1 << 17  # entries; a smaller task would be mostly overhead
+
 
 def run(arrays: Arrays, settings: Settings) -> Result:
     if settings.is_watched:
@@ -33,7 +36,7 @@ def run(arrays: Arrays, settings: Settings) -> Result:
         )
     if is_lazy(arrays.penalty):
         raise ValueError(
-            "all chains share the penalty, so it cannot be a Dask array; compute it first"
+            "all systems share the penalty, so it cannot be a Dask array; compute it first"
         )
     if isinstance(arrays.a, Prepared) and len(arrays.a.shape) > 2:  # each chunk has its own part
         arrays = arrays.unprepared(settings)
@@ -66,7 +69,7 @@ def run(arrays: Arrays, settings: Settings) -> Result:
         name: field(name, v.type_for(batch.x_dtype), **{k: sizes[k] for k in v.axes})
         for name, v in wanted_outputs(settings).items()
     }
-    method = first_stage.recipe.public_name
+    method = first_stage.method
     return Result(
         converged=field("converged", bool), method=method, backend=settings.backend, **fields
     )
@@ -89,6 +92,17 @@ def _aligned(indexed: list[tuple[Any, tuple[str, ...]]]) -> list[tuple[Any, tupl
         return da.Array(graph, name, own, meta=da.utils.meta_from_array(array))
 
     return [(v if is_lazy(v) else as_views(v, index), index) for v, index in indexed]
+
+
+def _with_whole_systems(array: Any, core: int) -> Any:
+    """Joins the parts of each system. If that makes a chunk large, it cuts along the batch."""
+    first = array.ndim - core
+    joined = array.rechunk(dict.fromkeys(range(first, array.ndim), -1))
+    entries = max(math.prod(array.chunksize), math.prod(array.shape[first:]), SMALL_CHUNK)
+    if math.prod(joined.chunksize) <= entries:
+        return joined
+    chunks = {axis: "auto" if axis < first else -1 for axis in range(array.ndim)}
+    return array.rechunk(chunks, block_size_limit=entries * array.dtype.itemsize)
 
 
 def _split(arrays: Arrays) -> tuple[dict[str, tuple[Any, str]], Arrays]:
@@ -117,7 +131,7 @@ def _split(arrays: Arrays) -> tuple[dict[str, tuple[Any, str]], Arrays]:
                 continue
         core = core[len(core) - value.ndim :] if value.ndim < len(core) else core
         if is_lazy(value):
-            value = value.rechunk({-1 - k: -1 for k in range(len(core))})
+            value = _with_whole_systems(value, len(core))
         operands[name] = value, core
         shared[name] = rest
     return operands, Arrays(**shared)

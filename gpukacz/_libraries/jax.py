@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import is_traced_by_jax, unwrap
+from .._arrays import is_traced_by_jax, module_of, unwrap
 from .._errors import ConvergenceError
 from .._fitting import call
 from .._fitting.gradients import DIFFERENTIABLE, Solution, check_differentiable, gradients, tangent
@@ -18,6 +18,7 @@ from .._matrices.patterns import BatchedCSR, as_batched_csr, is_sparse
 from .._matrices.prepared import Prepared
 from .._outputs import OUTPUTS, wanted_outputs
 from .._problem.call import INPUTS, Arrays, Settings
+from .._problem.checked import distinct
 from .._result import History, Result
 from . import staged
 from .jax_linear import linear_map
@@ -41,8 +42,13 @@ def _on_host(value: Any) -> Any:
             _on_host(value.data), np.asarray(value.indices), np.asarray(value.indptr), value.shape
         )
     if is_sparse(value):
-        return as_batched_csr(value)
-    return unwrap("an input", value)
+        return _on_host(as_batched_csr(value))
+    if (array := unwrap("an input", value)).ndim == 0:
+        return array.copy()
+    if isinstance(value, jax.Array):
+        return array
+    # A derivative is taken later, when the caller may have changed the array.
+    return module_of(array).broadcast_to(distinct(array).copy(), array.shape)
 
 
 def _values(value: Any) -> Any:
@@ -55,7 +61,7 @@ def run(arrays: Arrays, settings: Settings) -> Result:
     prepared = dict(a=arrays.a, penalty=None) if isinstance(arrays.a, Prepared) else {}
     if arrays.penalty is not None:
         prepared.pop("penalty", None)
-    arrays = Arrays(*map(_on_host, arrays.unprepared(settings)))
+    arrays = Arrays(*map(_on_host, staged.without_masks(arrays.unprepared(settings))))
     batch = staged.checked_problem(arrays._replace(**prepared), settings, is_traced_by_jax)
     flat = Arrays(*map(_values, arrays))
     if jax.dtypes.canonicalize_dtype(batch.dtype) != batch.dtype:
@@ -89,7 +95,7 @@ def run(arrays: Arrays, settings: Settings) -> Result:
         if "penalty" in given:  # vmap has given it axes, but all chains share it
             penalty = given["penalty"].reshape(-1, *given["penalty"].shape[-own_ranks["penalty"] :])
             if (penalty != penalty[0]).any():
-                raise ValueError("vmap cannot run over penalty; all chains share it")
+                raise ValueError("vmap cannot run over penalty; all systems share it")
             given["penalty"] = penalty[0]
         sparse = {
             name: dataclasses.replace(whole, data=data)

@@ -11,12 +11,28 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import is_masked, unwrap_masked
 from .._matrices import BatchedCSR
 from .._outputs import OUTPUTS, wanted_outputs
 from .._problem.build import make_problem
 from .._problem.call import INPUTS, Arrays, Settings
 from .._problem.problem import Problem
 from .._result import Result
+
+
+def without_masks(arrays: Arrays, like_weights: Callable[[Any], Any] = np.asarray) -> Arrays:
+    """Masked equations get a weight of 0, as a traced array has no mask."""
+    for name in "weights", "a", "b":
+        if not is_masked(value := getattr(arrays, name)):
+            continue
+        values, mask = unwrap_masked(INPUTS[name].shown, value)
+        arrays = arrays._replace(**{name: values if mask is None else np.where(mask, 0, values)})
+        if mask is not None and name != "weights":
+            counts = like_weights(~(mask.any(axis=-1) if name == "a" else mask))
+            arrays = arrays._replace(
+                weights=counts * (1.0 if arrays.weights is None else arrays.weights)
+            )
+    return arrays
 
 
 def core_ranks(arrays: Arrays, is_sparse: bool) -> list[int]:

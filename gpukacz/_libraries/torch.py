@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
+from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from .. import _methods
 from .._arrays import Home, is_tensor, on_device, unwrap, wants_gradient
@@ -123,7 +124,7 @@ def _batched(size: int, dims: Any, tensors: Any, outer: int = 0, expands: Any = 
         if v is None or (dim is None and name not in expands):
             continue
         if name == "penalty" or k >= len(Arrays._fields):
-            raise ValueError(f"vmap cannot run over {name}, or its gradient; all chains share it")
+            raise ValueError(f"vmap cannot run over {name}, or its gradient; all systems share it")
         own, core = unmapped[k].shape, ranks[k]
         missing = len(INPUTS[name].axes) - core if INPUTS[name].may_lack_axes else 0
         v = v if dim is not None else v.expand(size, *own)
@@ -286,24 +287,38 @@ class _Solution(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, outputs: Any) -> None:
-        ctx.call = inputs[0]
-        ctx.save_for_backward(*[outputs[k] for k in _SAVED], *inputs[2:])
+        _save(ctx, inputs[0], inputs[2:], outputs)
 
     @staticmethod
-    def backward(ctx: Any, g: Tensor, *of_others: Tensor) -> Any:
-        wanted = [name for name, k in zip(DIFFERENTIABLE, _MARKED) if ctx.needs_input_grad[2 + k]]  # noqa: B905
-        # Only x has a gradient. That of any other output must be 0, or it shows as NaN.
-        for other in of_others:
-            if other.is_floating_point() or other.is_complex():
-                g = _refusing(g, other)
-        # The compiler cannot nest Functions, and refuses second derivatives by itself.
-        arguments = ctx.call, " ".join(wanted), g, *ctx.saved_tensors
-        is_compiling = torch.compiler.is_compiling()
-        found = _gradients(*arguments) if is_compiling else _Once.apply(_gradients, *arguments)
-        out: list[Any] = [None] * (2 + len(_INPUTS))
-        for name, k, value in zip(DIFFERENTIABLE, _MARKED, found):  # noqa: B905
-            out[2 + k] = value if name in wanted else None
-        return tuple(out)
+    def backward(ctx: Any, *g: Tensor) -> Any:
+        return _backward(ctx, 2, *g)
+
+
+def _save(ctx: Any, call: str, tensors: Any, outputs: Any) -> None:
+    ctx.call = call
+    ctx.save_for_backward(*[outputs[k] for k in _SAVED], *tensors)
+
+
+def _backward(ctx: Any, first: int, g: Tensor, *of_others: Tensor) -> Any:
+    """`first` is the place of A among the arguments."""
+    needs = ctx.needs_input_grad[first:]
+    wanted = [name for name, k in zip(DIFFERENTIABLE, _MARKED, strict=True) if needs[k]]
+    # Only x has a gradient. That of any other output must be 0, or it shows as NaN.
+    for other in of_others:
+        if other is not None and (other.is_floating_point() or other.is_complex()):
+            g = _refusing(g, other)
+    found = _Once.apply(_gradients, ctx.call, " ".join(wanted), g, *ctx.saved_tensors)
+    out: list[Any] = [None] * (first + len(_INPUTS))
+    for name, k, value in zip(DIFFERENTIABLE, _MARKED, found, strict=True):
+        out[first + k] = value if name in wanted else None
+    return tuple(out)
+
+
+# For a graph that holds the operator itself, as a compiled or exported one does.
+_solve.register_autograd(
+    lambda ctx, *g: _backward(ctx, 1, *g),
+    setup_context=lambda ctx, inputs, output: _save(ctx, inputs[0], inputs[1:], output),
+)
 
 
 class _DualSolution(_Solution):
@@ -391,6 +406,13 @@ def _as_tensor(value: Any, device: torch.device) -> Tensor | None:
 
 def _as_tensors(arrays: Arrays) -> tuple[list[Tensor | None], int]:
     """In the order of _INPUTS; and the number of columns, which a sparse A does not show."""
+    if not torch.compiler.is_compiling():
+        arrays = staged.without_masks(
+            arrays,
+            lambda v: (
+                torch.as_tensor(v, device=arrays.weights.device) if is_tensor(arrays.weights) else v
+            ),
+        )
     values, patterns, columns = list(arrays), [], 0
     for name in _SPARSE:
         k = Arrays._fields.index(name)
@@ -432,7 +454,14 @@ def _call(options: dict[str, Any], columns: int) -> str:
             fields,
             tuple(getattr(method, name) for name in fields),
         )
-    return _encoded(columns, tuple(plain), tuple(plain.values()))
+    return _encoded(_fixed(columns), tuple(plain), _fixed(tuple(plain.values())))
+
+
+def _fixed(value: Any) -> Any:
+    """With dynamic shapes the compiler makes symbols of numbers too, and the string needs them."""
+    if isinstance(value, tuple):
+        return tuple([_fixed(part) for part in value])
+    return guard_scalar(value) if isinstance(value, (int, float, torch.SymInt)) else value
 
 
 @torch.compiler.assume_constant_result
@@ -459,13 +488,8 @@ def run(arrays: Arrays, options: dict[str, Any]) -> Result:
                 Settings(None, options["least_squares"], chooses_damp=options.get("chooses_damp"))
             )
         tensors, columns = _as_tensors(arrays)
-        needs_graph = torch.is_grad_enabled() and any(
-            v is not None and v.requires_grad for v in tensors
-        )
-        if torch.compiler.is_compiling() and not needs_graph:
+        if torch.compiler.is_compiling():
             outputs = _solve(_call(options, columns), *tensors)
-        elif torch.compiler.is_compiling():
-            outputs = _Solution.apply(_call(options, columns), None, *tensors)
         else:
             outputs = _DualSolution.apply(_call(options, columns), None, *tensors)
         method = (

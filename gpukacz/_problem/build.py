@@ -179,7 +179,7 @@ def _check_sweeps(problem: Problem, settings: Settings) -> None:
     ):
         raise ValueError("prior needs method 'rk' or 'auto', and the rows of A")
     if problem.damp and not (problem.damp.is_shared and problem.a.values.is_shared):
-        raise ValueError("with a prior and damp, all chains must share A and damp")
+        raise ValueError("with a prior and damp, all systems must share A and damp")
     if check := getattr(settings.prior, "_shape_for", None):
         check(problem.n)
 

@@ -152,7 +152,8 @@ class Tall : public Refinement<L, Factor, false> {
                  knows_next_residual(p, conditioning.contraction, fit_norm, r_norm, size) &
                  (conditioning.condition * conditioning.contraction * fit_norm <= limit * size);
     if (L::any(accurate)) {
-      r_norm = accurate ? root(abs2(r_norm) - gain(fit_norm, true)) : r_norm;
+      const Magnitude lowered = root(abs2(r_norm) - gain(fit_norm, true));  // by all of a warp
+      r_norm = accurate ? lowered : r_norm;
       L::sync();
       take_step(accurate ? Magnitude{} + 1 : Magnitude{});
     }

@@ -63,7 +63,7 @@ def _solve_in_chunks(
 ) -> Iterator[tuple[int, Outputs]]:
     form = stage.form
     per_chain = _state_entries(stage) * form.dtype.itemsize + bytes_per_chain(stage)
-    fits_in_memory("one chain's state", per_chain, "use a method with a smaller depth")
+    fits_in_memory("one system's state", per_chain, "use a method with a smaller depth")
     room = DIRECT_CHUNK_BYTES if stage.recipe.is_direct else CHUNK_BYTES
     if form.shares_matrix:  # every chunk factors it again, which must not dominate
         room = max(room, 16 * form.matrix_bytes)

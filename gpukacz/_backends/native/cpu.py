@@ -165,7 +165,7 @@ def _series_stager(problem: Problem, stage: Stage) -> Stager:
 def run(problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> None:
     form, is_direct, total = stage.form, stage.recipe.is_direct, problem.chains
     layout, settled = _settled(kernel := _kernel_of(stage), stage)
-    fits_in_memory("one chain's state", layout.worker_bytes, "use a method with a smaller depth")
+    fits_in_memory("one system's state", layout.worker_bytes, "use a method with a smaller depth")
     workers, address = _count_workers(problem, stage, layout), _extension().address
     workspace = _allocate(workers * layout.worker_bytes + 128)
     narrow = problem.a.of_type(stage.answer_dtype) if stage.widens else problem.a

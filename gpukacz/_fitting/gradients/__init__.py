@@ -65,7 +65,7 @@ def gradients(
             )  # a chain that is masked out may hold NaN
             if count := int(((found.status != 0) & used).sum()):
                 raise ConvergenceError(
-                    f"{count} chains did not converge, so x has no gradient there; "
+                    f"{count} systems did not converge, so x has no gradient there; "
                     "leave them out of the loss with Result.converged"
                 )
             terms = Derivative(given, settings, found, used).backward(g, wanted)
