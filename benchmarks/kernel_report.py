@@ -80,7 +80,8 @@ def residency(variant: Variant, arch: str, registers: int, static_bytes: int) ->
         "MaxBlocksPerMultiprocessor": blocks,
     }
     if variant.is_direct:  # a strip, two tables and a dozen vectors
-        size = (32 + 2 * n + 12) * (n + 4) * A.dtype.itemsize
+        strip = 32 if variant.lanes < 2 else 16 * min(variant.lanes, 8) // A.dtype.itemsize
+        size = (strip + 2 * n + 12) * (n + 4) * A.dtype.itemsize
         needs = Needs(size * (variant.lanes != 1), 8 * n * (n + 64), 8 * n * (n + 20))
         built = SimpleNamespace(num_regs=registers, shared_size_bytes=static_bytes)
         chosen = plan_direct(form, variant, needs, device, built)

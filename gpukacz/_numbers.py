@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, converted, module_of
+from ._arrays import Array, converted, module_of, on_device
 
 HUGE = float(np.finfo(float).max)
 SPLITTING_GAIN = 2.0**-16  # the least by which `precise_product` is better than double
@@ -33,7 +33,8 @@ def norm(v: Array, axis: int = -1, keepdims: bool = False) -> Array:
 
 
 def row_squares(v: Array) -> Array:
-    return module_of(v).einsum("ij,ij->i", v, conj(v)).real
+    """CuPy's einsum would need cuBLAS."""
+    return abs2(v).sum(axis=1) if on_device(v) else np.einsum("ij,ij->i", v, conj(v)).real
 
 
 def length(v: Array) -> Array:

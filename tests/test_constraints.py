@@ -7,6 +7,7 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from gpukacz import Status, lstsq, problems
+from gpukacz._plan import route
 
 
 def gglse(A, b, c, d):
@@ -65,7 +66,10 @@ def test_a_large_simplex(host, stages):
 
 @pytest.mark.parametrize("dtype", "fd")
 @pytest.mark.parametrize("option", ["plain", "weights", "damp", "equality", "box", "wide", "x0"])
-def test_the_first_stage_for_bounds_finishes_ordinary_fits(backend, stages, dtype, option):
+def test_the_first_stage_for_bounds_finishes_ordinary_fits(
+    backend, stages, monkeypatch, dtype, option
+):
+    monkeypatch.setattr(route, "searches_bounds", lambda *_: False)  # a GPU's, for few columns
     rng, (m, n) = np.random.default_rng(0), (6, 19) if option == "wide" else (30, 9)
     A, b = rng.random((m, n)).astype(dtype), rng.standard_normal((5, m)).astype(dtype) + 1
     roots, damp = 2.0 ** rng.integers(-2, 3, b.shape), 2.0 ** rng.integers(-3, 2, 5)
@@ -79,8 +83,7 @@ def test_the_first_stage_for_bounds_finishes_ordinary_fits(backend, stages, dtyp
     result = lstsq(
         A, b, bounds=(lo, hi), backend=backend, on_failure="raise", **options.get(option, {})
     )
-    first = "gram" if backend == "cuda" and m > n else "bounded"
-    assert stages[-1] == first and np.all(result.rank == min(m, n))
+    assert stages[-1] == "bounded" and np.all(result.rank == min(m, n))
     for k, x in enumerate(result.x):
         rows, targets = (
             (A * roots[k, :, None], b[k] * roots[k]) if option == "weights" else (A, b[k])

@@ -14,7 +14,7 @@ from .._backends.beams import projector_for
 from .._backends.beams.projector import PROJECT, SWEEP, Projector
 from .._matrices import as_matrix
 from .._monitor import Monitor
-from .._numbers import norm
+from .._numbers import norm, row_squares
 from .._operand import Operand
 from .._problem.call import Settings
 from .._problem.problem import Problem
@@ -92,7 +92,7 @@ class BeamSweeper(Sweeper):
         for start in range(0, len(sinogram), size):
             own = self.sinogram[start : start + size]
             part = xp.where(own == own, sinogram[start : start + size], 0).astype(float)
-            squares += xp.einsum("ij,ij->j", part, part)
+            squares += row_squares(part.swapaxes(0, 1))
         return to_numpy(squares)[: self.problem.chains] ** 0.5
 
     def x(self) -> Array:

@@ -40,7 +40,7 @@ PLAIN_SHARED = 48 << 10  # the shared memory that every device allows without op
 THREAD_ROWS, MOST_THREAD_ROWS = 1024, 1 << 14
 # The most columns for part of a warp, and for a thread that holds vectors alone.
 WARP_COLUMNS = {"float32": 16, "float64": 16, "complex64": 12, "complex128": 8}
-TARGET_COLUMNS = {"float32": 32, "float64": 16, "complex64": 12, "complex128": 6}
+TARGET_COLUMNS = {"float32": 32, "float64": 12, "complex64": 12, "complex128": 6}
 WARP_BYTES = 20 << 10  # of shared memory, so that a multiprocessor still holds several warps
 BOUNDED_WARP_COLUMNS = 64  # beyond these, one warp is too few threads
 PENALTY_ENTRIES = 1 << 16  # the most that a kernel gets as a dense matrix

@@ -228,9 +228,9 @@ class SystemsInWarp : public SystemTeam, public OneChain {
               from_global<Scalar>(starts[t] + offset);
         }
         UNROLL for (int e = 0; e < kAcross; ++e) {
-          if (e > 0 && first + e * kWidth >= length) break;
+          const bool is_inside = e == 0 || first + e * kWidth < length;
           const int at = place(entry(e));
-          UNROLL for (int t = 0; t < kDown; ++t) ends[t][at] = held[e][t];
+          UNROLL for (int t = 0; t < kDown; ++t) if (is_inside) ends[t][at] = held[e][t];
         }
       }
     }

@@ -84,11 +84,14 @@ def plan_direct(form: Form, variant: Variant, needs: Needs, device: Device, kern
 
 def _plan_group(stage: Stage, layout: Layout, device: Device, registers: int) -> Plan:
     form, slots = stage.form, stage.slots
-    holds_x = holds_x_of_group(form.n, most_shared(device))
-    shared = slots * SCALAR_BYTES + holds_x * form.n * SECTOR_BYTES
+    groups, full = -(-form.chains // slots), WARPS_TO_FILL * device["MultiProcessorCount"]
+    shared, holds_x = slots * SCALAR_BYTES, holds_x_of_group(form.n, most_shared(device))
+    # Sparse rows are too short for more warps to make up for the groups that this would crowd out.
+    with_x = _resident(WARP, registers, shared + form.n * SECTOR_BYTES, device)
+    holds_x &= not form.is_sparse or with_x >= min(groups, full)
+    shared += holds_x * form.n * SECTOR_BYTES
     # Where a multiprocessor gets few groups, each takes more warps, if its rows have work for them.
-    groups = min(_resident(WARP, registers, shared, device), -(-form.chains // slots))
-    wanted = -(-WARPS_TO_FILL * device["MultiProcessorCount"] // max(groups, 1))
+    wanted = -(-full // max(1, min(groups, _resident(WARP, registers, shared, device))))
     threads = WARP * max(1, min(wanted, form.stored // max(form.m, 1) // 128, MAX_THREADS // WARP))
     layout = layout.followed_by(form.n * SECTOR_BYTES * (3 if form.bounds else 1))
     return Plan(

@@ -27,8 +27,8 @@ def column_squares(v: Array, xp: Any = np) -> Array:
 
 
 def column_dots(u: Array, v: Array, xp: Any = np) -> Array:
-    """Their real parts."""
-    return xp.einsum("ij,ij->j", u, conj(v)).real
+    """Their real parts. CuPy's einsum would need cuBLAS."""
+    return (np.einsum("ij,ij->j", u, conj(v)) if xp is np else (u * conj(v)).sum(axis=0)).real
 
 
 class Threads:
