@@ -38,8 +38,9 @@ set(defines_complex128 KZ_REAL=double KZ_DOUBLE=1 KZ_COMPLEX=1)
 # Never -ffast-math: it would remove the NaN checks and the compensated sums.
 set(kernel_flags -ffp-contract=fast -fno-math-errno -Wall -Wno-psabi -Wno-uninitialized -fno-exceptions)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_GREATER_EQUAL 11)
-  # These passes take a sixth of the build's time, and gain next to nothing on hand-tuned loops.
-  list(APPEND kernel_flags -fno-tree-pta -fno-ipa-modref -fno-gcse -fno-schedule-insns2)
+  # These passes take a third of the build's time, and gain next to nothing on hand-tuned loops.
+  list(APPEND kernel_flags -fno-tree-pta -fno-ipa-modref -fno-gcse -fno-schedule-insns2
+       -fno-tree-vrp -fno-thread-jumps --param=ggc-min-heapsize=400000)
 endif()
 if(GPUKACZ_SANITIZE)
   # AVX-512 runs the same code as AVX2, and would only add to a long build.

@@ -137,14 +137,12 @@ def _measure_given_rows(given: Problem, stage: Stage, out: Outputs, chosen: Arra
     """The residual of the `chosen` chains covers the penalty's rows too."""
     if chosen is not None and not len(chosen):
         return
-    from ._backends.array.direct.residuals import residual_norms
+    from ._backends.array.direct.residuals import reported_residual
 
     xp, arrays = module_of(out.arrays["x"]), out.arrays
     at = slice(None) if chosen is None else xp.asarray(chosen)
-    known = arrays["status"][at] != int(Status.NONFINITE_INPUT)
-    with np.errstate(all="ignore"):
-        r, b = residual_norms(xp, given.select(chosen), stage, arrays["x"][at])
-        arrays["residual"][at] = xp.where(known, r / (b + (b == 0)), np.nan)
+    x, status = arrays["x"][at], arrays["status"][at]
+    arrays["residual"][at] = reported_residual(xp, given.select(chosen), stage, x, status)
     if stage.history:
         out.end_curves(None)
 

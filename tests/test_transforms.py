@@ -50,7 +50,9 @@ def test_the_operator_describes_its_outputs(cpu):
     arrays = gpukacz._api.Arrays(A.float(), torch.stack([Y, -Y]).float(), damp=torch.ones(3, 1))
     options = {"method": "auto", "least_squares": True}
     arguments = adapter._call(options, 0), *adapter._as_tensors(arrays)[0]
-    torch.library.opcheck(adapter._solve, arguments, test_utils=("test_schema", "test_faketensor"))
+    torch.library.opcheck(
+        adapter.solve_operator, arguments, test_utils=("test_schema", "test_faketensor")
+    )
 
 
 def test_vmap_is_one_batched_call(cpu, monkeypatch):

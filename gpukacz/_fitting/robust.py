@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _engine, _plan
 from .._arrays import Array, converted, module_of, to_numpy
-from .._backends.array.direct.residuals import residual_norms
+from .._backends.array.direct.residuals import reported_residual
 from .._engine import Solved
 from .._headers import by_precision, constant
 from .._monitor import Monitor
@@ -205,9 +205,9 @@ class _Reweighting:
         """Adds what belongs to the final x alone."""
         xp, at, problem = self.xp, slice(chosen[0], chosen[-1] + 1), self.problem.select(chosen)
         found = {name: values[at] for name, values in self.found.items()}
-        r, b = residual_norms(xp, problem, self.stage, found["x"])
-        has_x = found["status"] != int(Status.NONFINITE_INPUT)
-        found["residual"][...] = xp.where(has_x, r / (b + (b == 0)), np.nan)
+        found["residual"][...] = reported_residual(
+            xp, problem, self.stage, found["x"], found["status"]
+        )
         if not (self.asked.uncertainty or self.stage.marks_undetermined):
             return
         chains, weights = self.load(chosen), wide(found["weights"])

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ...._arrays import Array
 from ...._numbers import abs2, norm, normaliser, peak, precise_product, wide
 from ...._problem.problem import Problem
 from ...._problem.transforms import without_nan
+from ...._result import Status
 from ...._stage import Stage
 from ..inputs import load_inputs
 from .inputs import Chunk, in_chunks
@@ -32,6 +35,13 @@ def residual_norms(xp: Any, problem: Problem, stage: Stage, x: Array) -> tuple[A
         norms = in_chunks(xp, problem, stage, measure)
         return norms[:, 0], norms[:, 1]
     return _of_operator(xp, without_nan(problem), x)
+
+
+def reported_residual(xp: Any, problem: Problem, stage: Stage, x: Array, status: Array) -> Array:
+    """As `Result.residual` has it."""
+    with np.errstate(all="ignore"):
+        r, b = residual_norms(xp, problem, stage, x)
+        return xp.where(status != int(Status.NONFINITE_INPUT), r / (b + (b == 0)), np.nan)
 
 
 def _of_operator(xp: Any, problem: Problem, x: Array) -> tuple[Array, Array]:
