@@ -15,7 +15,7 @@ demo: $(VENV)/built
 # Two test processes fill both cores, so BLAS threads would only spin. Bytecode must be kept, or
 # every process compiles PyTorch anew.
 PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 \
-  --dist worksteal -q
+  --dist worksteal -q --disable-warnings
 test: $(VENV)/built $(VENV)/with-test
 	$(PYTEST) -m 'not slow'
 

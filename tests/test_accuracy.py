@@ -255,6 +255,7 @@ def is_right_with_options(x, rank, options, rows, targets):
     )
 
 
+@pytest.mark.slow
 def test_converged_means_right_with_options_in_combination(backend, any_route, stages, ran):
     cases, wrong, judged = max(20, int(CASES * SHARE[backend]) // 3), [], 0
     for seed in range(cases):

@@ -227,6 +227,7 @@ def test_every_option_has_help(capsys):
     assert all(action.help for command in commands for action in command._actions)
 
 
+@pytest.mark.slow
 def test_the_selftest_reaches_every_gpu_layout(emulated, ran):
     for check in selftest.checks(many=70):
         if check.name.split(",")[0] not in BY_NAME:  # test_parity.py has those

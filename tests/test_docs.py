@@ -1,4 +1,5 @@
 import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -22,7 +23,7 @@ def test_the_code_runs(name, cpu, request, tmp_path, monkeypatch):
         if language == "python":
             exec(code, names)
         for command in re.findall(r"^gpukacz (.*)", code, re.M):
-            assert main(command.split()) == 0
+            assert main(shlex.split(command, comments=True)) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -165,6 +165,7 @@ def test_b_stays_on_the_device_while_a_damping_is_chosen(emulated, traffic, is_g
     assert np.abs(result.x.get() - lstsq(A, b, backend="numpy", **options).x).max() < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_b_stays_on_the_device_for_a_derivative(emulated, traffic, is_sparse):
     A, b = system(400, 4, "d", True, 30)

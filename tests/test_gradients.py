@@ -88,7 +88,7 @@ def test_sparse_matrices():
         assert torch.autograd.gradcheck(lambda A, f=convert: lstsq(f(A), inputs[1]).x, leaf(4, 3))
 
 
-@pytest.mark.parametrize("dtype", [REAL, COMPLEX])
+@pytest.mark.parametrize("dtype", [REAL, pytest.param(COMPLEX, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("penalty_shape", [(3,), (2, 3)])
 def test_gradcheck_through_weights_penalty_and_equality(dtype, penalty_shape):
     def fit(A, b, w, damp, L, C, d):
@@ -125,7 +125,7 @@ def test_failed_chains_must_be_masked_out():
     with torch.no_grad():
         A[1, 0, 0] = torch.nan
     result = lstsq(A, b, on_failure="ignore")
-    with pytest.raises(ConvergenceError, match="1 chains"):
+    with pytest.raises(ConvergenceError, match="1 systems"):
         result.x.sum().backward(retain_graph=True)
     same_gradients(result.x[result.converged], torch.linalg.solve(A[::2], b[::2]), (A, b))
 

@@ -256,5 +256,5 @@ def test_auto_soon_leaves_sweeps_that_will_not_arrive(backend, from_zero):
     A, _, x = problems.gaussian(640, 32, batch=2)
     A[1] = weakened(A[1], 1e-3)
     result = solve(A, product(A, x), backend=backend, on_failure="raise")
-    assert result.method == "direct" and result.rank.tolist() == [-1, 32]
+    assert result.method == "gk" and result.rank.tolist() == [-1, 32]
     assert result.steps[1] < result.steps[0] and np.abs(result.x - x).max() < 1e-5

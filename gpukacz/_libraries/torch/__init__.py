@@ -4,46 +4,30 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.fx.experimental.proxy_tensor import get_proxy_mode
 from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from ... import _methods
-from ..._arrays import Home, is_tensor, on_device, unwrap, wants_gradient
+from ..._arrays import is_tensor, on_device, unwrap, wants_gradient
 from ..._fitting.call import run as run_plain
 from ..._fitting.gradients import (
-    DIFFERENTIABLE,
-    Library,
-    Solution,
     check_differentiable,
-    gradients,
-    tangent,
 )
-from ..._gpu import within_memory
 from ..._matrices.patterns import BatchedCSR, as_batched_csr, from_tensor, is_sparse
 from ..._matrices.prepared import Prepared
-from ..._operand import working_dtype
-from ..._outputs import OUTPUTS, wanted_outputs
-from ..._problem.build import with_terms
-from ..._problem.call import INPUTS, Arrays, Settings
+from ..._outputs import wanted_outputs
+from ..._problem.call import Arrays, Settings
 from ..._result import Result
 from .. import staged
 from .autograd import Differentiable, DifferentiableBothWays, is_transformed
 from .operators import (
-    ARGUMENTS,
-    MARKED,
-    SAVED,
     SPARSE,
     flattened,
-    gradient_operator,
     solve_operator,
-    tangent_operator,
 )
 
 
