@@ -67,9 +67,11 @@ def emulated(monkeypatch):
 
 
 REAL_CUDA = pytest.param("real-cuda", marks=pytest.mark.gpu)
+# Each emulated kernel takes a second or two to compile. The quick tests run them by `compiled`.
+SLOW_CUDA = pytest.param("cuda", marks=pytest.mark.slow)
 
 
-@pytest.fixture(params=["cpu", "numpy", "cupy", "cuda", REAL_CUDA])
+@pytest.fixture(params=["cpu", "numpy", "cupy", SLOW_CUDA, REAL_CUDA])
 def backend(request):
     return _opened(request)
 

@@ -11,7 +11,6 @@ from .. import _engine
 from .._arrays import Home, home_of
 from .._errors import ConvergenceError, ConvergenceWarning, RankWarning, warn_caller
 from .._gpu import import_cupy, within_memory
-from .._methods import LSMR
 from .._monitor import Monitor
 from .._problem.build import make_problem
 from .._problem.call import Arrays, Settings
@@ -79,9 +78,7 @@ def _loop(problem: Problem, settings: Settings) -> equality.Solve:
     solve: equality.Solve = _engine.solve
     if settings.chooses_damp:
         from .damping import solve
-    elif settings.prior or (
-        problem.a.geometry and not settings.least_squares and settings.recipe is not LSMR
-    ):
+    elif settings.prior or (problem.a.geometry and settings.would_sweep_a_beam):
         from .sweeping import solve
     elif settings.loss:
         from .robust import solve

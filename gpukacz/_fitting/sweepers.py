@@ -12,7 +12,7 @@ from .._arrays import Array, converted, module_of, to_numpy
 from .._backends.array.order import uniform_entries
 from .._backends.beams import projector_for
 from .._backends.beams.projector import PROJECT, SWEEP, Projector
-from .._matrices import as_matrix
+from .._matrices import Csr, as_matrix
 from .._monitor import Monitor
 from .._numbers import norm, row_squares
 from .._operand import Operand
@@ -121,8 +121,8 @@ def _with_slack(problem: Problem) -> Problem:
     assert problem.damp
     a, damp = problem.a, float(to_numpy(problem.damp.array).ravel()[0])
     values = to_numpy(a.values.take((), range(1)).values[0]).astype(problem.dtype)
-    if a.is_sparse:
-        own = sparse.csr_array((values, a.structure["columns"], a.structure["starts"]), (a.m, a.n))
+    if isinstance(a, Csr):
+        own = a.pattern.to_scipy(values)
         whole = sparse.hstack([own, damp * sparse.identity(a.m)]).astype(problem.dtype)
     else:
         whole = np.hstack([values, damp * np.eye(a.m, dtype=problem.dtype)])

@@ -67,13 +67,17 @@ class Pattern:
     def rows(self) -> Array:
         return np.repeat(np.arange(self.m), np.diff(self.starts))
 
+    def to_scipy(self, values: Array) -> Any:
+        from scipy.sparse import csr_array
+
+        # With wide starts SciPy would widen the columns too, which slows every product.
+        starts = self.starts.astype(np.int32 if len(self.columns) < 2**31 else np.int64)
+        return csr_array((values, self.columns, starts), (self.m, self.n))
+
     @cached_property
     def transposed(self) -> tuple[Pattern, Array]:
         """The transpose's pattern, and where each of its entries is in this one."""
-        from scipy.sparse import csr_array
-
-        places = np.arange(len(self.columns))
-        csc = csr_array((places, self.columns, self.starts), (self.m, self.n)).tocsc()
+        csc = self.to_scipy(np.arange(len(self.columns))).tocsc()
         return Pattern.of(csc.T), csc.data
 
 

@@ -81,9 +81,7 @@ def analyse(pattern: Pattern) -> tuple[Sparsity, Array]:
     band = natural_band(pattern)
     cost, fill = n * band**2 / 2, float(n * band)
     if band > NARROW:
-        a = sparse.csr_array(
-            (np.ones(stored, bool), pattern.columns, pattern.starts), (pattern.m, n)
-        )
+        a = pattern.to_scipy(np.ones(stored, bool))
         graph = (a.T.tocsr() @ a + sparse.identity(n, bool, "csr")).tocsr()
         reordered, *found = _by_envelope(graph)
         if (narrower := _band(pattern, reordered)) < band:

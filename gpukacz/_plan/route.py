@@ -227,7 +227,7 @@ def stages_for(form: Form, settings: Settings, backend: str) -> list[Stage]:
 
 def _stages(form: Form, settings: Settings, backend: str) -> list[Stage]:
     sweeps, is_fit = plain_sweeps(form, settings), settings.least_squares
-    if form.is_beam and not is_fit and settings.recipe is not LSMR:
+    if form.is_beam and settings.would_sweep_a_beam:
         return [sweeps._replace(recipe=settings.recipe or _RK)]
     if form.is_operator or settings.recipe is LSMR:
         return [sweeps._replace(recipe=LSMR, in_arrays=True, reads="given")]

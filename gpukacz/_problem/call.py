@@ -12,7 +12,7 @@ import numpy as np
 from .._checks import choice, number
 from .._matrices import BatchedCSR
 from .._matrices.prepared import Prepared
-from .._methods import Recipe, least_squares_recipe, recipe_for
+from .._methods import LSMR, Recipe, least_squares_recipe, recipe_for
 from .._monitor import Progress
 
 BACKENDS = ("cuda", "cpu", "numpy", "cupy")
@@ -133,6 +133,11 @@ class Settings(NamedTuple):
     @property
     def wants_direct(self) -> bool:
         return self.recipe is not None and self.recipe.is_direct
+
+    @property
+    def would_sweep_a_beam(self) -> bool:
+        """Any other call takes a ParallelBeam as an operator."""
+        return not self.least_squares and self.recipe is not LSMR
 
     @property
     def is_watched(self) -> bool:

@@ -66,9 +66,7 @@ def _check_matrix(problem: Problem, settings: Settings) -> None:
     order = recipe.options.get("order_kind") if recipe and recipe.name == "rk" else None
     if order == VIEWS and not a.geometry:
         raise ValueError("RK(order='views') needs a ParallelBeam; for a matrix use 'shuffle'")
-    sweeps_beam = (
-        a.geometry and not settings.least_squares and (recipe is None or order in (0, VIEWS))
-    )
+    sweeps_beam = a.geometry and settings.would_sweep_a_beam and (not recipe or order in (0, VIEWS))
     if recipe and recipe is not LSMR and not (a.has_rows or sweeps_beam):
         takes = "a ParallelBeam takes RK(order='views') or 'lsmr', so pass A.tocsr()"
         raise ValueError(

@@ -88,15 +88,7 @@ class HostMatrix:
         if not np.isfinite(values.sum()):
             self.bad_rows = matrix.row_sums(~np.isfinite(values))[0] > 0
             values = np.where(matrix.by_entry(self.bad_rows[None]), 0, values)
-        if isinstance(matrix, Csr):
-            from scipy.sparse import csr_array
-
-            starts = matrix.pattern.starts.astype(np.int32 if matrix.stored < 2**31 else np.int64)
-            self.plain = csr_array(
-                (values[0], matrix.pattern.columns, starts), (matrix.m, matrix.n)
-            )
-        else:
-            self.plain = values[0]
+        self.plain = matrix.pattern.to_scipy(values[0]) if isinstance(matrix, Csr) else values[0]
         self._kept = Kept()
 
     @classmethod
