@@ -106,6 +106,13 @@ def test_length_does_not_change_the_reading(rows):
         read("\n".join(["x,y,z", '1,1,"5 inches', *(f"{line},a" for line in lines), '1,1,6"']))
 
 
+@pytest.mark.parametrize("cells", [["about 2", *"3457"], ["#DIV/0!", "#NAME?", "#WERT!", "3"]])
+def test_a_spoilt_column_of_a_short_table_is_not_taken_for_text(cells):
+    lines = [f"{k * k},{cell},{k % 2}" for k, cell in enumerate(cells)]
+    with pytest.raises(ValueError, match=r"line 2, column 2: .* is not a number"):
+        read("\n".join(["x,z,y", *lines]), predictors=None)
+
+
 def test_names_labels_and_text():
     years = "country,2019,2020 / A,1,2 / B,2,5 / C,4,7"
     assert read(years, "2020", ["2019"])[0].tolist() == read(years, "3", ["2"])[0].tolist() == LINE

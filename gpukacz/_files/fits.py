@@ -11,7 +11,8 @@ from .cells import Column
 from .tables import Table
 from .text import spellings
 
-_NEARLY_A_NUMBER = re.compile(r"(?=.*\d)[-+\d., ]*.[-+\d., ]*")
+# Such as <0.1, or a spreadsheet's #DIV/0!
+_FAILED_NUMBER = re.compile(r"(?=.*\d)[-+\d., ]*.[-+\d., ]*|#[^\W\d_]\S*[!?]")
 
 
 class Columns(NamedTuple):
@@ -58,8 +59,9 @@ def _holds_numbers(column: Column) -> bool:
         values.dtype.kind == "c" and not (values.real * values.imag).any()
     ):
         return False  # 320i is a name
-    is_rare = 10 * len(words) <= len(values) - len(column.gaps)
-    return is_rare or all(_NEARLY_A_NUMBER.fullmatch(word) for word in words)
+    filled = len(values) - len(column.gaps)
+    is_rare = len(words) <= max(filled // 10, filled > 4)
+    return is_rare or all(_FAILED_NUMBER.fullmatch(word) for word in words)
 
 
 def select(table: Table, wanted: Columns) -> Fit:
