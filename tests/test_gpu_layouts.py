@@ -46,8 +46,8 @@ def agrees(A, b, tolerance=None, **options):
         pytest.param(16, "d", False, "lanes16x16", marks=slow),
         pytest.param(17, "d", False, "chip", marks=slow),
         pytest.param(11, "F", False, "lanes16x11", marks=slow),
-        pytest.param(32, "f", True, "targets32", marks=slow),
-        pytest.param(33, "f", True, "chip", marks=slow),
+        pytest.param(28, "f", True, "targets28", marks=slow),
+        pytest.param(29, "f", True, "chip", marks=slow),
         pytest.param(80, "f", False, "chip", marks=slow),
     ],
 )

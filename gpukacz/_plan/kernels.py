@@ -40,7 +40,7 @@ PLAIN_SHARED = 48 << 10  # the shared memory that every device allows without op
 THREAD_ROWS, MOST_THREAD_ROWS = 1024, 1 << 14
 # The most columns for part of a warp, and for a thread that holds vectors alone.
 WARP_COLUMNS = {"float32": 16, "float64": 16, "complex64": 12, "complex128": 8}
-TARGET_COLUMNS = {"float32": 32, "float64": 12, "complex64": 12, "complex128": 6}
+TARGET_COLUMNS = {"float32": 28, "float64": 11, "complex64": 12, "complex128": 5}
 WARP_BYTES = 20 << 10  # of shared memory, so that a multiprocessor still holds several warps
 BOUNDED_WARP_COLUMNS = 64  # beyond these, one warp is too few threads
 PENALTY_ENTRIES = 1 << 16  # the most that a kernel gets as a dense matrix
@@ -48,7 +48,7 @@ PENALTY_ENTRIES = 1 << 16  # the most that a kernel gets as a dense matrix
 # tall dense fits, and "any_gram" for other tall ones.
 THREAD_COLUMNS = {
     "gram": {"float32": 8, "float64": 5, "complex64": 4, "complex128": 3},
-    "any_gram": {"float32": 8, "float64": 4, "complex64": 4, "complex128": 2},
+    "any_gram": {"float32": 7, "float64": 4, "complex64": 4, "complex128": 2},
 }
 
 
