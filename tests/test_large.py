@@ -10,6 +10,7 @@ from scipy import io, linalg, sparse
 import gpukacz
 from gpukacz import BatchedCSR, Status, lstsq, prepare, solve
 from gpukacz._backends.array.large.products import HostMatrix
+from gpukacz._backends.native.cpu_products import normal_product
 from gpukacz._plan import route
 from gpukacz._plan import sparse as sparse_plan
 
@@ -260,6 +261,14 @@ def test_a_large_pattern_is_factored_only_if_the_iteration_is_slow(
         assert stages == expected and result.converged.all() and (errors(result.x, x) < 1e-8).all()
 
     assert ("normal_product" in ran) == (host == "cpu")
+
+
+def test_the_one_pass_product_is_right_for_rows_of_every_length(cpu):
+    rng = np.random.default_rng(0)
+    dense = rng.standard_normal((1001, 30)) * (rng.random((1001, 30)) < rng.random((1001, 1)))
+    v, w = rng.standard_normal((30, 2)), rng.random((1001, 2))
+    product = normal_product(sparse.csr_array(dense), w, threads=2)
+    assert errors(product(v).T, (dense.T @ (w * (dense @ v))).T).max() < 1e-13
 
 
 def test_one_pass_products_take_a_penalty_and_any_number_of_threads(cpu, stages, ran, monkeypatch):

@@ -36,15 +36,15 @@ def _over(v: Array) -> Array:
     return np.where(v > 0, 1 / v, 0)
 
 
-def lsmr(b_map: Map, u: Array, goes_on: GoesOn) -> Array:
-    """The y of least ‖u − B y‖, from 0. It overwrites u, which is kept at its norm β."""
+def lsmr(b_map: Map, u: Array, g: Array, goes_on: GoesOn) -> Array:
+    """The y of least ‖u − B y‖, from 0, given g = Bᴴu. It overwrites u, and keeps it at norm β."""
     xp = b_map.xp
 
     def norms(vectors: Array) -> Array:
         return to_numpy(column_squares(vectors, xp)) ** 0.5
 
     beta = norms(u)
-    v = b_map.adjoint_times(u) * xp.asarray(_over(beta))
+    v = g * xp.asarray(_over(beta))
     v *= xp.asarray(_over(alpha := norms(v)))
     out, h, h_bar, y, columns = 0 * v, v.copy(), 0 * v, 0 * v, np.arange(len(beta))
     one, zero = np.ones(len(beta)), np.zeros(len(beta))

@@ -149,10 +149,12 @@ class _Chains:
         b_norm = np.where(self.b_norm > 0, self.b_norm, 1)[chains]
         self.out.add_points(chains, self.sweeps[chains], r_norm / b_norm)
 
-    def iterate(
-        self, r: Array, pending: Array, enough: Array, is_main: bool, scales: Array
-    ) -> Array:
-        """The change in x that fits r. Only the main iteration may stop on a small gradient."""
+    def iterate(self, r: Array, g: Array, pending: Array, enough: Array, is_main: bool) -> Array:
+        """The change in x that fits r, whose gradient g may be known already.
+
+        Only the main iteration may stop on a small gradient.
+        """
+        scales = self.scales
         stage, flatness = self.stage, self.flatness * self.least_norm * is_main
         flatness = np.maximum(flatness, _EPS * self.largest_norm * (not stage.fixed_length))
 
@@ -167,24 +169,24 @@ class _Chains:
             return pending[chains] & (is_open | (iteration == 0)) & has_time
 
         b_map = self.map.scaled(scales)
+        g = self.map.adjoint_times(r) if g is None else g
+        g = g if scales is None else scales * g
         if b_map.normal_product is None:
-            step = lsmr(b_map, r, goes_on)
+            step = lsmr(b_map, r, g, goes_on)
         else:
-            step = conjugate_gradients(
-                b_map.normal_times, b_map.adjoint_times(r), self.norms(r), goes_on
-            )
+            step = conjugate_gradients(b_map.normal_times, g, self.norms(r), goes_on)
         return step if scales is None else scales * step
 
-    def converge(self, x: Array, pending: Array, scales: Array) -> tuple[Array, Array]:
+    def converge(self, x: Array, pending: Array) -> tuple[Array, Array]:
         """Restarts until the measured residual passes. Returns x and each chain's status."""
         status, before = np.zeros(len(pending), "int32"), np.full(len(pending), np.inf)
         while True:
             answer = x if self.stage.least_squares else self.rounded(x)
             r = self.b - self.map.times(answer) if bool(x.any()) else self.b.copy()
-            r_norm = self.norms(r)
+            r_norm, g = self.norms(r), None
             excess = np.where(r_norm == 0, 0, r_norm / self.enough)
             if self.stage.least_squares:
-                gradient = self.norms(self.per_norm * self.map.adjoint_times(r))
+                gradient = self.norms(self.per_norm * (g := self.map.adjoint_times(r)))
                 excess = np.fmin(excess, np.where(gradient, gradient / (self.flatness * r_norm), 0))
             ends = [
                 (excess <= 1, Status.CONVERGED),
@@ -198,7 +200,7 @@ class _Chains:
             if not pending.any():
                 return x, status
             counted, before = self.sweeps.copy(), excess
-            x = answer + self.iterate(r, pending, self.enough / 2, True, scales)
+            x = answer + self.iterate(r, g, pending, self.enough / 2, True)
             before[self.sweeps == counted] = 0  # the gradient is exactly 0
 
     def rounded(self, x: Array) -> Array:
@@ -206,9 +208,7 @@ class _Chains:
 
     def null_part(self, v: Array, pending: Array) -> Array:
         image = self.map.times(v)
-        return v - self.iterate(
-            image, pending, NULL_TOLERANCE * self.norms(image), False, self.scales
-        )
+        return v - self.iterate(image, None, pending, NULL_TOLERANCE * self.norms(image), False)
 
     def nearest_to_start(self, x: Array, pending: Array) -> Array:
         """Takes x − x0 out of the null space, by one direction for each further solve."""
@@ -218,7 +218,7 @@ class _Chains:
             pull = (x - self.x0) * self.per_norm**2
             found = self.null_part(pull, pending)
             pending = pending & (self.norms(sizes * found) > NULL_SHARE * self.norms(sizes * pull))
-            if (unclear := pending & ~self.is_null(found, sizes)).any():
+            if pending.any() and (unclear := pending & ~self.is_null(found, sizes)).any():
                 found = xp.where(xp.asarray(unclear), self.null_part(found, unclear), found)
                 pending &= self.is_null(found, sizes)
             if not pending.any():
@@ -238,11 +238,11 @@ class _Chains:
         return self.norms(self.map.times(v)) < 10 * NULL_SHARE * self.norms(sizes * v)
 
     def solve(self) -> Outputs:
-        x, status = self.converge(self.x0, self.is_finite, self.scales)
+        x, status = self.converge(self.x0, self.is_finite)
         if (pending := (status == 0) & self.is_scaled & ~self.is_unique & (self.sweeps > 0)).any():
             x = self.nearest_to_start(x, pending)
             unfinished = self.sweeps + 1 > self.stage.max_sweeps
-            x, again = self.converge(x, pending, self.scales)
+            x, again = self.converge(x, pending)
             again[unfinished] = Status.MAX_SWEEPS
             status[pending] = Status.STOPPED if self.monitor.stop else again[pending]
         overflows = ~np.isfinite(self.norms(self.rounded(x)))
