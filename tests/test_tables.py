@@ -1,6 +1,7 @@
 """A table's fit is right, or refused with the line and the flag; and refusals are rare."""
 
 import csv
+import functools
 import io
 import json
 import os
@@ -244,19 +245,55 @@ def random_table(seed):
     return text, encoding, response, np.column_stack(list(data.values()))
 
 
+def agree(found, expected):
+    return found.shape == expected.shape and np.allclose(found, expected, 1e-12, 0, True)
+
+
+@pytest.mark.parametrize(
+    "text", ["x,y / #0,9 / 1,2", "# x,y / # 0,9 / # later / 1,2", "x y / # 0 9 / 1 2"]
+)
+def test_a_first_row_that_is_commented_out_is_reported(text):
+    found, note = read(text + " / 2,5 / 4,7".replace(",", text[-2]))
+    assert found.tolist() == LINE and re.search("skipped lines? 2.* as a comment", note)
+
+
+def test_empty_rows_below_the_header_are_reported():
+    text = "x,y / , / 1,2 / 2,5 / 4,7"
+    assert "skipped line 2 as empty" in read(text)[1]
+    assert "omitted 1 of 4 rows" in read(text, omits=True)[1]
+
+
+def test_a_column_that_could_have_thousands_says_how_it_was_read():
+    found, note = read("x;y / 1;4,162 / 2;3,348")
+    assert found[0, 1] == 4.162 and "'4,162' may have a thousands separator" in note
+    assert "thousands" not in read("x;y / 1,5;4,162 / 2;3,348")[1]
+
+
+# Where a convention decides, the note names the flag for a file that breaks it.
+FLAGS = {
+    "--thousands comma": dict(thousands=","),
+    "--thousands point": dict(thousands="."),
+    "--comments no": dict(comments=False),
+}
+# In these, another delimiter or a comment looks as good by chance.
+TREACHEROUS = 2872, 3635, 4161, 7234, 10359, 12113, 13583, 13955, 16903, 17345
+
+
 def test_tables_as_programs_write_them():
-    refused, wrong = {}, []
-    for seed in range(CASES):
+    refused, told, wrong = {}, [], []
+    for seed in {*range(CASES), *TREACHEROUS}:
         text, encoding, response, expected = random_table(seed)
+        read_it = functools.partial(read, text, response, encoding=encoding, omits=True)
         try:
-            found = read(text, response, encoding=encoding, omits=True)[0]
-            wrong += [seed] * (
-                found.shape != expected.shape or not np.allclose(found, expected, 1e-12, 0, True)
-            )
+            found, note = read_it()
         except ValueError as error:
             refused[seed] = str(error)
-    print(len(refused), "refused of", CASES)
-    assert not wrong
+            continue
+        if not agree(found, expected):
+            again = (read_it(**hints)[0] for flag, hints in FLAGS.items() if flag in note)
+            (told if any(agree(v, expected) for v in again) else wrong).append(seed)
+    print(len(refused), "refused, and", len(told), "right only with the flag named, of", CASES)
+    assert not wrong and len(told) <= CASES // 500
     assert not {
         k: v for k, v in refused.items() if not re.search(r"line \d+.*--(thousands|totals)", v)
     }

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +14,13 @@ from .text import to_number
 
 MISSING = {"", "na", "n/a", "#n/a", "null", "none", "?", "-", "."}
 SEPARATORS = {"space": " ", "point": ".", "comma": ",", "none": ""}
-_REAL = r"(\d{1,3}([ '’.,]\d{3})+([.,]\d+)?|\d+\.|\d*[.,]?\d+)([ed][-+]?\d+)?"
+_GROUPS = r"((\.\d{3})+(,\d+)?|(,\d{3})+(\.\d+)?|([ '’]\d{3})+([.,]\d+)?)"
+_REAL = rf"(\d{{1,3}}{_GROUPS}|\d+\.|\d*[.,]?\d+)([ed][-+]?\d+)?"
 # In any locale.
 NUMBER = re.compile(
     rf"\(?[-+]?({_REAL}( ?[-+] ?{_REAL}[ij]|[ij])?|inf(inity)?|nan)\)?|true|false", re.I
 )
+PIECE_LENGTH = 1 << 16  # of a column's text, so that its cells are never all held as strings
 _OTHER, _WORDS = {".": ",", ",": "."}, {".": "point", ",": "comma"}
 
 
@@ -34,13 +38,32 @@ class Hints(NamedTuple):
     names: tuple[str, ...] = ()  # of the columns that a fit asks for
 
 
+def _pieces(text: str) -> Iterator[str]:
+    start = 0
+    while (end := text.find("\0", start + PIECE_LENGTH)) >= 0:
+        yield text[start:end]
+        start = end + 1
+    yield text[start:]
+
+
+def _cells(text: str) -> Iterator[str]:
+    return itertools.chain.from_iterable(piece.split("\0") for piece in _pieces(text))
+
+
 class Column(NamedTuple):
-    values: Any  # with NaN for what is missing or not a number
-    words: dict[int, str]  # by row: the cells that are neither numbers nor gaps
-    gaps: dict[int, str]
+    text: str  # the cells, joined by NUL
+    values: Any = None  # with NaN for what is missing or not a number
     mark: str | None = None  # the decimal mark, if a cell shows it beyond doubt
     unsure: tuple[int, str] | None = None  # the first cell whose mark was only taken to be one
     doubt: tuple[int, str] | None = None  # a row, and why the column cannot be read without a flag
+
+    def faults(self, gaps: bool) -> Iterator[tuple[int, str]]:
+        """Each row with a gap, or else each with a word, and its cell."""
+        is_nan = np.isnan(self.values)
+        cells = map(str.strip, itertools.compress(_cells(self.text), is_nan.tobytes()))
+        for row, cell in zip(np.flatnonzero(is_nan), cells, strict=False):
+            if (cell.lower() in MISSING) == gaps and cell.lower() not in ("nan", "-nan", "+nan"):
+                yield int(row), cell[:40]
 
 
 @functools.cache
@@ -55,20 +78,20 @@ def may_group(row: int, cell: str) -> tuple[int, str]:
     return row, f"{cell!r} may have a thousands separator; pass --thousands {word} or none"
 
 
-def _spelling(cells: list[str], text: str, usual: str, hints: Hints) -> tuple[str, str, Column]:
+def _spelling(text: str, usual: str, hints: Hints) -> tuple[str, str, Column]:
     """The decimal mark, the thousands separators, and what the cells show of those."""
     decimal: dict[str, tuple[int, str]] = {}
     either: dict[str, tuple[int, str]] = {}
     separators = hints.thousands or ""
     for mark in (v for v in ".," if v in text and v != hints.thousands):
-        for row, cell in enumerate(cells):
+        for row, cell in enumerate(_cells(text)):
             if mark in cell and NUMBER.fullmatch(cell := cell.strip()):
                 if not (found := grouped(mark).fullmatch(cell)):
                     decimal[mark] = row, cell
                     break
                 separators += mark * any(found.groups())
                 either.setdefault(mark, (row, cell))
-    shown = Column(None, {}, {}, next(iter(decimal), None))
+    shown = Column(text, mark=next(iter(decimal), None))
     marks = [v for v in (*decimal, *either) if v not in separators or v in decimal]
     if hints.decimal or not marks:
         return (
@@ -87,34 +110,36 @@ def _spelling(cells: list[str], text: str, usual: str, hints: Hints) -> tuple[st
     ]:
         shown = shown._replace(doubt=may_group(*either[doubted[0]]))
     elif not decimal and hints.thousands is None:
-        shown = shown._replace(unsure=either[marks[0]])
+        first = either[marks[0]]
+        # Beside hundreds with no mark, 1.455 is no plain decimal.
+        has_hundreds = re.search(r"(?<![^\0])\s*[-+]?[1-9]\d\d\s*(?![^\0])", text)
+        shown = shown._replace(unsure=first, doubt=may_group(*first) if has_hundreds else None)
     return marks[0], separators.replace(marks[0], ""), shown
+
+
+def _number(cell: str) -> float | complex:
+    try:
+        return float(cell)
+    except ValueError:
+        number = to_number(cell) if NUMBER.fullmatch(cell := cell.strip()) else None
+        return np.nan if number is None else number
+
+
+def _numbers(piece: str) -> Any:
+    cells = piece.replace("_", "?").split("\0")  # Python would read 1_000
+    try:
+        return np.fromiter(map(float, cells), float, len(cells))
+    except ValueError:
+        known = {cell: _number(cell) for cell in set(cells)}
+        return np.array(list(map(known.get, cells)))
 
 
 def judged(text: str, usual: str, hints: Hints) -> Column:
     """`text` has the cells, joined by NUL. `usual` is the decimal mark that the file suggests."""
-    cells = text.split("\0")
-    mark, separators, column = _spelling(cells, text, usual, hints)
-    plain = text
+    mark, separators, column = _spelling(text, usual, hints)
     for separator in {*separators, *" '’" * (hints.thousands != "")}:
-        if separator in text:
+        if separator in text and re.search(rf"{re.escape(separator)}\d\d\d", text):
             whole = re.compile(rf"(?<![^\0])\s*{grouped(separator).pattern}\s*(?![^\0])")
-            plain = whole.sub(lambda found, own=separator: found[0].replace(own, ""), plain)  # type: ignore[misc]
-    plain = plain.replace(".", "?").replace(",", ".") if mark == "," else plain
-    numbers: list[Any] = []
-    rest = iter(cells if plain is text and "_" not in text else plain.replace("_", "?").split("\0"))
-    while len(numbers) < len(cells):
-        try:
-            numbers.extend(map(float, rest))  # which keeps what came before a fault
-        except ValueError:
-            row = len(numbers)
-            cell = cells[row].strip()
-            number = (
-                to_number(cell.replace(".", "?").replace(",", ".") if mark == "," else cell)
-                if NUMBER.fullmatch(cell)
-                else None
-            )
-            if number is None:
-                (column.gaps if cell.lower() in MISSING else column.words)[row] = cell[:40]
-            numbers.append(np.nan if number is None else number)
-    return column._replace(values=np.array(numbers))
+            text = whole.sub(lambda found, own=separator: found[0].replace(own, ""), text)  # type: ignore[misc]
+    text = text.replace(".", "?").replace(",", ".") if mark == "," else text
+    return column._replace(values=np.concatenate(list(map(_numbers, _pieces(text)))))

@@ -13,7 +13,7 @@ from .text import Line, Text
 
 Row = tuple[int, list[str]]
 
-SAMPLE_LINES = 3000
+SAMPLE_LINES, SAMPLE_LENGTH, FEWEST_LINES = 3000, 500_000, 100
 # A spreadsheet's errors, such as #N/A, also begin with #.
 COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")
 _LABEL = re.compile(r"\s*(%.*|#\d+( .*)?)", re.S)
@@ -45,6 +45,17 @@ def is_number(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     return not is_number(cell) and cell.strip().lower() not in MISSING
+
+
+def first_lines(text: Text) -> list[Line]:
+    """Those that settle the delimiter and the header: fewer, if they are long."""
+    sample, length = [], 0
+    for line in text.lines():
+        sample.append(line)
+        length += len(line[1])
+        if len(sample) >= (SAMPLE_LINES if length < SAMPLE_LENGTH else FEWEST_LINES):
+            break
+    return sample
 
 
 def split(
@@ -111,7 +122,11 @@ def _tried(sample: list[Line], delimiter: str, hints: Hints) -> Dialect:
     least = min(filter(None, found), default=1)
     alike = sum(len(v) == len(body[0]) and sum(map(is_number, v)) >= least for _, v in rows)
     is_clean = not any(is_word(cell) for cells in body for cell in cells)
-    fitness = Fitness(alike, is_clean, len(run) > len(body), delimiter == "\t", sum(found))
+    above = [cells for at, cells in rows if at < run[0][0]][-1:]  # R leaves out the first name
+    has_names = len(run) > len(body) or any(
+        1 < len(v) == width - 1 and all(map(is_word, v)) for v in above
+    )
+    fitness = Fitness(alike, is_clean, has_names, delimiter == "\t", sum(found))
     return Dialect(delimiter, width, rows, run, fitness)
 
 
@@ -152,6 +167,12 @@ def settle(text: Text, sample: list[Line], hints: Hints) -> Dialect:
     best, commas, spaces = max(tried.values(), key=lambda v: v.fitness), tried.get(","), tried[" "]
     if not best.fitness.rows:
         raise ValueError("it holds no numbers")
+    # Text and decimal commas can make spaces or commas look best by chance, but not a header fit.
+    if not best.fitness.is_all_numbers and (best is spaces or not best.fitness.has_names):
+        named = (v for v in tried.values() if v.fitness.has_names and v.delimiter in "\t;|")
+        best = next(
+            (v for v in named if 2 * v.fitness.rows >= best.fitness.rows and v.width > 1), best
+        )
     if (
         commas
         and best.fitness[:2] == commas.fitness[:2] == spaces.fitness[:2]
@@ -189,14 +210,17 @@ def find_header(sample: list[Line], form: Dialect, hints: Hints) -> Header:
         (at, [v.strip() for v in (cells if any(cells[width:]) else cells[:width])])
         for at, cells in everything
     ]
-    has_labels = 10 * sum(is_word(cells[0]) for cells in data) > len(data)
+    firsts = [cells[0] for cells in data]
+    has_labels = 10 * sum(map(is_word, firsts)) > len(data) or not any(map(is_number, firsts))
 
     def is_comment(cells: list[str]) -> bool:
-        """In a column of text, #2 and % fat are labels. So is any # if all rows start with one."""
+        """In a column of text, #2 is a label, as is any # if all rows have one. % fat always is."""
         if not COMMENT.match(cells[0]):
             return False
         is_row = len(cells) == width and any(map(is_number, cells))
-        is_label = has_labels and (_LABEL.fullmatch(cells[0]) or COMMENT.match(data[0][0]))
+        is_label = (cells[0][0] == "%" and is_word(cells[0][1:])) or (
+            has_labels and (_LABEL.fullmatch(cells[0]) or COMMENT.match(data[0][0]))
+        )
         return not (is_row and (is_label if hints.comments is None else not hints.comments))
 
     def is_data(cells: list[str]) -> bool:
@@ -211,12 +235,19 @@ def find_header(sample: list[Line], form: Dialect, hints: Hints) -> Header:
     def is_faulty_data(cells: list[str]) -> bool:
         return any(map(is_number, cells if len(cells) == width else cells[:1]))
 
+    def is_commented_data(cells: list[str]) -> bool:
+        bare = [cells[0].lstrip("#% "), *cells[1:]][len(cells) > width :]
+        return len(bare) == width and (is_number(bare[0]) or is_data(bare))
+
     start = next((k for k, row in enumerate(rows) if is_data(row[1])), len(rows))
     for k in reversed(range(start)):
-        if not is_comment(rows[k][1]):
-            if not is_faulty_data(rows[k][1]):
+        cells = rows[k][1]
+        if not is_comment(cells):
+            if not is_faulty_data(cells):
                 break
             start = k
+        elif k and is_commented_data(cells):
+            start = k  # a row that is commented out is reported with the others
     if start == len(rows):
         raise ValueError("it holds no numbers")
     # Above the data may be a rule, and above that a row of units. A title may be padded.
@@ -234,4 +265,6 @@ def find_header(sample: list[Line], form: Dialect, hints: Hints) -> Header:
     full = [v for v in full if set(v) & set(hints.names)] or full
     names = max(full[:2][::-1], key=lambda v: all(v[1:])) if full else next(iter(short), None)
     titles = sum(not is_comment(cells) for _, cells in rows[:start]) - bool(names)
-    return Header(rows[start][0], names, max(titles, 0), is_numeric, is_comment)
+    # Empty rows below the names are the body's to keep or to report.
+    first_line = rows[start - 1][0] + 1 if names else rows[start][0]
+    return Header(first_line, names, max(titles, 0), is_numeric, is_comment)

@@ -54,12 +54,13 @@ def _find(table: Table, name: str) -> int:
 
 def _holds_numbers(column: Column) -> bool:
     """A few words, or cells such as <0.1, are faults to report. They do not make it text."""
-    values, words = column.values, column.words.values()
+    values = column.values
     if np.isnan(values).all() or (
         values.dtype.kind == "c" and not (values.real * values.imag).any()
     ):
         return False  # 320i is a name
-    filled = len(values) - len(column.gaps)
+    words = [cell for _, cell in column.faults(gaps=False)]
+    filled = len(words) + int((values == values).sum())
     is_rare = len(words) <= max(filled // 10, filled > 4)
     return is_rare or all(_FAILED_NUMBER.fullmatch(word) for word in words)
 

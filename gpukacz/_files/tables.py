@@ -10,7 +10,7 @@ import numpy as np
 
 from .body import Body
 from .cells import Column, Hints, judged, may_group
-from .dialect import SAMPLE_LINES, find_header, is_number, settle, split
+from .dialect import find_header, first_lines, is_number, settle, split
 from .text import Text
 
 _INDEX_NAMES = re.compile(r"id|idx|index|row|row[ _]?(id|no|number)|no\.?|nr\.?|obs|#", re.I)
@@ -19,7 +19,7 @@ _SUMMARY = re.compile(r"\W*((grand )?(totals?|sum|mean|average)\W*)?", re.I)
 
 class Table:
     def __init__(self, text: Text, hints: Hints, omits_gaps: bool) -> None:
-        sample = list(itertools.islice(text.lines(), SAMPLE_LINES))
+        sample = first_lines(text)
         form = settle(text, sample, hints)
         header, delimiter = find_header(sample, form, hints), form.delimiter
         self.hints, self.omits_gaps, self.width, self.names = (
@@ -126,15 +126,19 @@ class Table:
             gap = "; lstsq skips gaps with --nan-policy omit"
             found = [
                 (row, f"{cell!r} is not a number")
-                for row, cell in itertools.islice(column.words.items(), 1)
+                for row, cell in itertools.islice(column.faults(gaps=False), 1)
             ]
             if not self.omits_gaps:
                 found += [
                     (row, (f"{cell!r} is not a number" if cell else "it is empty") + gap)
-                    for row, cell in itertools.islice(column.gaps.items(), 1)
+                    for row, cell in itertools.islice(column.faults(gaps=True), 1)
                 ]
             if column.unsure and marks - set(column.unsure[1]):  # another column has the other mark
                 found = [may_group(*column.unsure)]
+            elif column.unsure and not marks:
+                self.notes.append(
+                    f"read decimals in {self.name(k)}: {may_group(*column.unsure)[1]}"
+                )
             faults += [
                 (row, k, cause) for row, cause in ([column.doubt] if column.doubt else found)
             ]

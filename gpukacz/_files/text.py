@@ -7,6 +7,7 @@ import codecs
 import contextlib
 import gzip
 import io
+import itertools
 import lzma
 import re
 import unicodedata
@@ -24,7 +25,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PLAIN = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
+_PLAIN = {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""}
+_BLOCK_LENGTH = 1 << 15
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+\d])")
 _PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _CODE_PAGES = "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949"
@@ -50,12 +52,18 @@ def _in_western_code_page(error: Any) -> tuple[str, int]:
 codecs.register_error("gpukacz", _in_western_code_page)
 
 
+def _plain(text: str) -> str:
+    for character, replacement in _PLAIN.items():
+        text = text.replace(character, replacement)
+    return text
+
+
 def spellings(name: str) -> list[str]:
     """How a name reads here if the file has it in Unicode, or in one of the common code pages."""
     found = [name, *(unicodedata.normalize(form, name) for form in ("NFC", "NFD"))]
     for page in _CODE_PAGES:
         with contextlib.suppress(UnicodeError):
-            found.append(name.encode(page).decode("utf-8", "gpukacz").translate(_PLAIN).strip())
+            found.append(_plain(name.encode(page).decode("utf-8", "gpukacz")).strip())
     return found
 
 
@@ -85,14 +93,17 @@ class Text:
 
     def lines(self) -> Iterator[Line]:
         """Those that are not blank."""
+        return itertools.chain.from_iterable(self._blocks())
+
+    def _blocks(self) -> Iterator[Iterator[Line]]:
         with self.open() as stream:
-            for number, line in enumerate(stream, 1):
-                if "\0" in line:
+            first = 1
+            while block := stream.read(_BLOCK_LENGTH):
+                if "\0" in block or "\0" in (block := block + stream.readline()):
                     raise ValueError("it is not text, and not a .npy, .npz, .mat or HDF5 file")
-                if not line.isascii() or "\x1a" in line:
-                    line = line.translate(_PLAIN)
-                if line and not line.isspace():
-                    yield number, line.rstrip("\n")
+                lines = _plain(block).split("\n")
+                yield itertools.compress(enumerate(lines, first), map(str.strip, lines))
+                first += len(lines) - 1
 
     def listed(self, lines: Iterator[Line]) -> list[Line]:
         """All at once, unless that cannot fit."""
