@@ -225,6 +225,7 @@ class _Run:
         if chosen is not None or stage.in_double:
             problem = (problem.in_double() if stage.in_double else problem).select(chosen)
             stage = stage._replace(history=False)
+        if chosen is not None:
             part = Outputs.empty(stage, problem.chains, module_of(out.arrays["x"]))
         if stage.recipe is LSMR:
             problem = without_nan(problem)
@@ -242,8 +243,6 @@ class _Run:
         run(problem, stage, part, self.monitor)
         if chosen is not None:
             out.merge(chosen, part, keeps_better=not stage.least_squares)
-        elif part is not out:
-            out.put(0, part)
         if has_curves and (stage.recipe.is_direct or chosen is not None):
             out.end_curves(chosen)
 

@@ -110,6 +110,10 @@ class Outputs:
         out.clear()
         return out
 
+    def is_writable(self, stage: Stage, on_gpu: bool) -> bool:
+        """Whether that stage's kernel can write here. If not, it fills chunks to `put`."""
+        return on_device(x := self.arrays["x"]) == on_gpu and x.dtype == stage.form.dtype
+
     def clear(self, chosen: Array | None = None) -> None:
         """Marks these chains, or all, as handed on."""
         at = ... if chosen is None else module_of(self.arrays["x"]).asarray(chosen)

@@ -1,5 +1,7 @@
 """Bounds and equality constraints, at the sizes where each stage takes over."""
 
+import tracemalloc
+
 import numpy as np
 import oracle
 import pytest
@@ -204,3 +206,16 @@ def test_error_bars_where_constraints_fix_coefficients(backend):
     assert oracle.error(result.x[:2], np.array([-1990.0, 1])) < 1e-6 and not result.stderr[:2].any()
     assert abs(result.stderr[2] * np.linalg.norm(A[:, 2]) / result.sigma - 1) < 1e-4
     assert np.count_nonzero(result.covariance) == 1
+
+
+@pytest.mark.parametrize("dtype", "fd")
+def test_bounds_take_little_memory_beyond_the_result(cpu, dtype):
+    rng = np.random.default_rng(0)
+    A, x = rng.random((48, 40)).astype(dtype), rng.random((200_000, 40)).astype(dtype) + 1
+    b = x @ A.T
+    tracemalloc.start()
+    result = lstsq(A, b, bounds=(0, None), backend=cpu, threads=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    held = sum(v.nbytes for v in vars(result).values() if isinstance(v, np.ndarray))
+    assert np.abs(result.x - x).max() < 1e-3 and peak < held + (24 << 20)

@@ -176,7 +176,7 @@ def run(problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> N
     else:
         stager = Stager(problem, stage, "cpu", _move, _is_copied)
     size = _chunk_chains(stager, layout, workers) if total > 1 else 1
-    in_place = size >= total and isinstance(outputs.arrays["x"], np.ndarray)
+    in_place = size >= total and outputs.is_writable(stage, on_gpu=False)
 
     for start in range(0, total, size):
         chains = min(size, total - start)
@@ -194,6 +194,7 @@ def run(problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> N
         _run_chunk(kernel, params, workers, monitor)
         if not in_place:
             outputs.put(start, part)
+        del part, params, inputs  # before the next chunk is allocated
 
 
 def run_single(a: Array, b: Array, stage: Stage, outputs: Outputs) -> bool:

@@ -190,7 +190,7 @@ class _Launcher:
         while self.done < total:
             start, stop = self.done, min(total, self.done + self.chunk)
             stage(start)
-            in_place = stop - start == total and on_device(outputs.arrays["x"])
+            in_place = stop - start == total and outputs.is_writable(self.stage, on_gpu=True)
             part = outputs if in_place else Outputs.empty(self.stage, stop - start, self.cupy)
             params = Params(settled, address)
             params.bind(self._with_extents(staged.pop(start), stop - start), part)
