@@ -215,7 +215,7 @@ constexpr double kLeastRcond = 1e-15;
 // cannot hold if it is still missed by this many eps of the data's type.
 constexpr double kConstraintRoundings = 64;
 
-// Rows of C are made orthonormal if its singular values, once balanced, differ by more than this.
+// Rows of C are made orthonormal if its singular values that count, once balanced, differ by more.
 constexpr double kClearConstraints = 1e-2;
 // LAPACK's answer is compared with one for data that is changed by so many eps.
 constexpr double kLapackPerturbation = 4;

@@ -283,6 +283,40 @@ def test_a_least_norm_answer_on_its_bounds_is_kept(backend):
     assert oracle.error(result.x, oracle.minimiser(rows, targets)) <= 1e-9
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(30215, id="a short column that C determines"),
+        pytest.param(86840, id="C holds the least norm on a bound"),
+        pytest.param(171018, id="the same with b = 0"),
+        pytest.param(524107, id="redundant rows hold an unknown on its bound"),
+        pytest.param(545499, id="redundant rows, and columns 1e12 apart"),
+    ],
+)
+def test_rare_cases_with_constraints(backend, seed):
+    A, b, options, rows, targets = with_more_options(seed)
+    *system, given = in_a_group(np.random.default_rng([seed, 2]), A, b, options)
+    result = lstsq(*system, backend=backend, on_failure="ignore", **given)
+    assert result.converged[-1]
+    assert is_right_with_options(result.x[-1], result.rank[-1], options, rows, targets)
+
+
+def test_a_refinement_that_diverges_is_not_accepted(host, any_route, stages):
+    """One row is 8,000 times the others, and the condition number is 6e16."""
+    A = np.ones((6, 6)) + np.diag([0, 1e-4, 1e-4, 1e-4, 1e-11, 0])
+    any_route(4)
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        own = A + 1e-13 * rng.standard_normal(A.shape)
+        own[0] *= 8000
+        result = lstsq(own, b := own @ rng.standard_normal(6), backend=host, on_failure="ignore")
+        assert not result.converged or verdict(own, b, {}, result.x, result.rank) != "wrong"
+    A, b, options = random_case(54124, "ffddFD", [1, 2, 3, 4, 6, 9, 13, 20, 28])
+    result = lstsq(A, b, backend=host, on_failure="ignore", **options)
+    assert not result.converged or verdict(A, b, options, result.x, result.rank) != "wrong"
+    assert "lapack" in stages
+
+
 def test_the_judge_rejects_what_sweeps_call_converged(cpu):
     A, b = np.float32([[1, 1], [1, 1], [0, 1e-3]]), np.float32([1, 3, 5e-3])
     assert verdict(A, b, {}, np.float32([-0.01, 2.01]), 2) == "wrong"

@@ -38,12 +38,16 @@ def with_independent_rows(solve: Solve) -> Solve:
         balanced = rows * c * columns
         left, values, right = np.linalg.svd(balanced, full_matrices=False)
         counts = values > RANK_ROUNDINGS * problem.n**0.5 * eps * values[..., :1]
-        if count > problem.n or not (values > CLEAR_CONSTRAINTS * values[..., :1]).all():
-            # Precise products make the rows orthonormal, and lose nothing of what they say.
+        is_clear = values > CLEAR_CONSTRAINTS * values[..., :1]
+        if count > problem.n or not is_clear.all():
+            # Leaving out redundant rows changes no digit of the others. Rows that are nearly
+            # parallel are made orthonormal instead, by precise products.
             kept = max(1, int(counts.sum(axis=-1).max()))
-            turn = (adjoint(left) * (counts / np.where(counts, values, 1))[..., None])[
-                ..., :kept, :
-            ]
+            turn = counts[..., :kept, None] * np.where(
+                (is_clear == counts).all(axis=-1)[..., None, None],
+                _spanning_rows(balanced, kept),
+                (adjoint(left) / np.where(counts, values, 1)[..., None])[..., :kept, :],
+            )
             d = wide(to_numpy(problem.d.array))[..., None]
             new_c, new_d = (np.add(*precise_product(turn, v)) for v in (balanced, rows * d))
             new_c, new_d = (
@@ -67,6 +71,17 @@ def with_independent_rows(solve: Solve) -> Solve:
         return solved
 
     return reduced
+
+
+def _spanning_rows(c: Array, count: int) -> Array:
+    """So many rows of the identity. Each picks the row of c that is farthest from those before."""
+    picks = []
+    for _ in range(count):
+        squares = abs2(c).sum(axis=-1)[..., None, :]
+        picks.append(np.arange(c.shape[-2]) == squares.argmax(axis=-1, keepdims=True))
+        row, square = picks[-1] @ c, squares.max(axis=-1, keepdims=True)
+        c = c - (c @ adjoint(row)) * row / np.where(square > 0, square, 1)
+    return np.concatenate(picks, axis=-2)
 
 
 def _by_chain(problem: Problem, values: Array, core: int) -> Array:

@@ -223,7 +223,7 @@ class OrthogonalSolver {
                   complete ? 0 : kHuge, noise * size, residual};
     const int constraints =
         sum_indices(a.m - a.fitted, [&](int l) { return int(a.row_weights(a.fitted + l) != 0); });
-    double inverse_pivot = factor.qr.inverse_pivot(constraints, found.rank);
+    add_constraints(errors, constraints, factor.qr.inverse_pivot(constraints, found.rank));
 #if !KZ_COMPLEX
     const Place place = p.lo.data ? place_of(target, errors.rounding, found.inverse_norm) : kInside;
     if (place != kInside) {
@@ -239,24 +239,27 @@ class OrthogonalSolver {
           a, factor, c, target.norm, found.steps == found.rank ? residual : norm_from(found.steps),
           noise, x);
       for_indices(a.n, [&](int j) { x.set(j, a.units(j) * x(j)); });
-      inverse_pivot = active_set.qr.inverse_pivot(constraints, s.count);
       errors = {noise * s.inverse_norm * (s.size + s.condition * s.residual),
                 s.undecided,
                 noise * s.size,
                 s.residual,
                 true,
                 s.is_unique ? larger(s.condition, 1.0) : 0};
+      add_constraints(errors, constraints, active_set.qr.inverse_pivot(constraints, s.count));
     }
 #endif
-    if (p.equalities) {  // a heavy row yields to the pull of the others by 1 / its weight
-      const double unit = sum_indices(a.n, [&](int j) { return peak(a.units(j)); }).value;
-      // Small pivots of C magnify that, and the rounding of their elimination.
-      const double slope = P::kIsLast ? 1 : 1 + constraints * inverse_pivot / root(P::kRounding);
-      errors.undecided +=
-          P::kRounding * abs2(slope) * unit * root(double(a.height) * a.n) * errors.residual;
-      errors.rounding *= slope;
-    }
     return errors;
+  }
+
+  // A heavy row yields to the pull of the others by 1 / its weight. Small pivots of C magnify that,
+  // and the rounding of their elimination, which the inverse hardly shows for rows so heavy.
+  INLINE void add_constraints(Errors& errors, int count, double inverse_pivot) const {
+    if (!params->equalities) return;
+    const double unit = sum_indices(a.n, [&](int j) { return peak(a.units(j)); }).value;
+    const double slope = P::kIsLast ? 1 : 1 + count * inverse_pivot / root(P::kRounding);
+    errors.undecided +=
+        P::kRounding * abs2(slope) * unit * root(double(a.height) * a.n) * errors.residual;
+    errors.rounding = slope * (errors.rounding + unit * errors.in_residual);
   }
 
   // An x that is outside the bounds by no more than its `error` is on their edge. It counts as

@@ -22,6 +22,7 @@ from ...._numbers import (
 from ...._result import Status
 from ...._stage import HANDED_ON
 from .active_set import ActiveSet
+from .certificate import CONTRACTION
 from .columns import ScaledColumns
 from .extended import rounded
 from .factorisation import Factorisation
@@ -100,9 +101,11 @@ class OrthogonalSolver:
         size = self.b_norm + (a.norms / a.units * xp.abs(x)).sum(axis=1, keepdims=True)
         of_null_space = length(x) + length(x0) + factor.inverse_norm * residual
         size += xp.where(factor.rank < p.n, 2 * self.entries**0.5 * of_null_space, 0)
-        error = noise * factor.inverse_norm * (size + factor.condition * residual)
-        # A heavy row yields to the pull of the others by 1 / its weight.
-        yielding = peak(a.units, 1) * self.entries**0.5 * (a.fitted < p.m) / factor.heavy
+        # A heavy row yields to the pull of the others by 1 / its weight, and the inverse hardly
+        # shows its rounding.
+        unseen = peak(a.units, 1) * (a.fitted < p.m)
+        yielding = unseen * self.entries**0.5 / factor.heavy
+        error = noise * (factor.inverse_norm * (size + factor.condition * residual) + unseen * size)
         undecided = HUGE * ~factor.complete + yielding * residual
         found = Attempt(
             factor, x, error, undecided, residual, noise * size, error < 0, 0 * residual
@@ -122,7 +125,7 @@ class OrthogonalSolver:
         # The answer of least norm may lie on the bounds, and then no other minimiser will do.
         start = xp.where((excess <= error) & (factor.rank < p.n), x / a.units, 0)
         y, s = ActiveSet(factor, xp.clip(start, lo, hi), (lo, hi), self.b_norm, noise).minimise()
-        error = noise * s.inverse_norm * (s.size + s.condition * s.residual)
+        error = noise * (s.inverse_norm * (s.size + s.condition * s.residual) + unseen * s.size)
         undecided = s.undecided + yielding * s.residual
         held = xp.maximum(s.condition, 1) * s.is_unique
         bounded = rounded(y) * a.units, error, undecided, s.residual, noise * s.size, ~inside, held
@@ -160,12 +163,16 @@ class OrthogonalSolver:
         """By the seminormal equations, where there is no bound, constraint or far heavier row."""
         xp, factor, x = self.xp, found.factor, found.x
         suits = ~found.meets_a_bound & (factor.basis.stiffness < LARGEST_STIFFNESS)
+        suits = suits & (factor.condition * _EPS < CONTRACTION)  # or the steps need not converge
         if self.a.fitted < self.p.m or not bool(suits.any()):
             return found
+        floor = None
         for _ in range(LAST_ROUND):
             downhill = factor.triangle.by_step(self.measure(self.to_caller(x)).downhill)
             step = factor.solve(factor.triangle.solve(downhill, adjointed=True), 0 * x)
-            x, floor = x + step, SPLITTING_GAIN * found.rounding
+            x = x + step
+            if floor is None:  # the first step is the true error, which the bound may far exceed
+                floor = xp.minimum(SPLITTING_GAIN * found.rounding, CONTRACTION * length(step))
             settled = length(step) <= xp.maximum(self.allowed_error(x) / 2, floor)
             if bool((settled | ~suits).all()):
                 break
