@@ -211,8 +211,8 @@ constexpr double kBelowWeakest = 1e-3;
 // An unknown counts as determined if no dependent column needs more of it than the root of rcond,
 // or of this, whichever is larger.
 constexpr double kLeastRcond = 1e-15;
-// A constraint is a row of weight 1 / eps of the working precision, which meets it to rounding. It
-// cannot hold if it is still missed by this many eps of the data's type.
+// A constraint is a row so heavy that it is met to rounding. It cannot hold if it is still missed
+// by this many eps of the data's type.
 constexpr double kConstraintRoundings = 64;
 
 // Rows of C are made orthonormal if its singular values that count, once balanced, differ by more.

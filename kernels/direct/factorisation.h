@@ -30,6 +30,7 @@ struct Factorisation {
   Array scratch;
   Vector<Scalar> inverse_gram;  // in scaled unknowns, for error bars; NaN where x is not determined
   bool perturbed;
+  double heavy;  // the weight of a constraint
   Uniform<Findings> findings;
 
   INLINE void allocate(const Params& p, Arena& arena, const ScaledColumns& a, bool perturb) {
@@ -44,6 +45,10 @@ struct Factorisation {
     scratch = P::array(arena, a.n);
     inverse_gram = {p.standard_errors && !perturb ? arena.take<Scalar>(i64(a.n) * a.n) : nullptr};
     perturbed = perturb;
+    // An active set could not see past more than 1 / kRounding. The perturbed weight differs, so
+    // that the comparison shows how far the constraints yield.
+    heavy = (P::kIsLast && !p.lo.data ? 1 / P::kRounding : 1) / P::kRounding;
+    if (perturb) heavy *= 1 + 2 * kAgreement;
   }
 
   // Entry (i, j) of [A | b] as this factorisation sees it, before its row's weight.
@@ -52,10 +57,8 @@ struct Factorisation {
     const double noise = double(i64(hash(u64(i) << 32 | unsigned(j), 0))) * 0x1p-63;
     return P::lift(value) + P::lift(kPerturbation * noise * value);
   }
-  static INLINE auto row_factor(const ScaledColumns& a, int i) {
-    const double w = !a.scales_rows || i >= a.m ? 1
-                     : i < a.fitted             ? a.row_weights(i)
-                                                : 1 / P::kRounding;
+  INLINE auto row_factor(const ScaledColumns& a, int i) const {
+    const double w = !a.scales_rows || i >= a.m ? 1 : i < a.fitted ? a.row_weights(i) : heavy;
     return w == 1 ? P::lift(w) : root(P::lift(w));
   }
 

@@ -229,6 +229,7 @@ class OrthogonalSolver {
     if (place != kInside) {
       // The answer of least norm may lie on the bounds, and then no other minimiser will do.
       const bool stays_near = place == kOnTheEdge && found.rank < a.n;
+      const double of_start = stays_near ? errors.rounding : 0;
       const Scalar *lo = item<Scalar>(p.lo, target.chain), *hi = item<Scalar>(p.hi, target.chain);
       for_indices(a.n, [&](int j) {
         x.set(j, P::lift(stays_near ? rounded(x(j)) / a.units(j) : 0.0));
@@ -246,6 +247,7 @@ class OrthogonalSolver {
                 true,
                 s.is_unique ? larger(s.condition, 1.0) : 0};
       add_constraints(errors, constraints, active_set.qr.inverse_pivot(constraints, s.count));
+      errors.rounding += of_start;
     }
 #endif
     return errors;
@@ -256,15 +258,14 @@ class OrthogonalSolver {
   INLINE void add_constraints(Errors& errors, int count, double inverse_pivot) const {
     if (!params->equalities) return;
     const double unit = sum_indices(a.n, [&](int j) { return peak(a.units(j)); }).value;
-    const double slope = P::kIsLast ? 1 : 1 + count * inverse_pivot / root(P::kRounding);
-    errors.undecided +=
-        P::kRounding * abs2(slope) * unit * root(double(a.height) * a.n) * errors.residual;
-    errors.rounding = slope * (errors.rounding + unit * errors.in_residual);
+    const double heavy = factors[0].heavy, slope = 1 + count * inverse_pivot * root(heavy);
+    errors.rounding = slope * (errors.rounding + unit * errors.in_residual) +
+                      abs2(slope) / heavy * unit * root(double(a.height) * a.n) * errors.residual;
   }
 
-  // An x that is outside the bounds by no more than its `error` is on their edge. It counts as
-  // inside if that is harmless: holding a long column at its bound would move the other unknowns
-  // far.
+  // An x that is outside the bounds by no more than its error, or the allowed one, is on their
+  // edge. It counts as inside if that is harmless: holding a long column at its bound would move
+  // the other unknowns far.
   enum Place { kInside, kOnTheEdge, kOutside };
   INLINE Place place_of(const Target& target, double error, double inverse_norm) const {
     const auto found = sum_indices(a.n, [&](int j) {
@@ -273,9 +274,9 @@ class OrthogonalSolver {
       return pair(pair(peak(excess), peak(value)), size_of(excess) * a.norms(j) / a.units(j));
     });
     const double excess = found.first.first.value, harm = error + inverse_norm * found.second;
-    if (!(excess <= error)) return excess == 0 ? kInside : kOutside;
-    return excess == 0 || harm <= allowed_error(target, found.first.second.value) ? kInside
-                                                                                  : kOnTheEdge;
+    const double allowed = allowed_error(target, found.first.second.value);
+    if (excess == 0 || (excess <= error && harm <= allowed)) return kInside;
+    return excess <= error || excess <= allowed ? kOnTheEdge : kOutside;
   }
 
   // Writes x as the caller gets it. Returns how far that is from the answer.

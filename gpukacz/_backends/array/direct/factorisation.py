@@ -12,6 +12,7 @@ from .extended import Extended, Number, kept, like, root, rounded, scaled, where
 from .rank import Basis, Blocks, stacked_qr
 
 PERTURBATION, LAPACK_PERTURBATION = constant("kPerturbation"), constant("kLapackPerturbation")
+AGREEMENT = constant("kAgreement")
 _EPS = float(np.finfo(float).eps)
 
 
@@ -49,8 +50,12 @@ class Factorisation:
 
     @property
     def heavy(self) -> float:
-        """The weight of a constraint. An active set in double could not see past a larger one."""
-        return _EPS ** (-2 if self.is_extended or self.p.lo is None else -1)
+        """The weight of a constraint. An active set could not see past a larger one.
+
+        The perturbed weight differs, so that the comparison shows how far the constraints yield.
+        """
+        weight = _EPS ** -((1 + self.is_extended) * (1 + (self.p.lo is None)))
+        return weight * (1 + self.perturbed * (2 * AGREEMENT if self.is_extended else 9))
 
     def _blocks(self, b: Array) -> Blocks:
         a, p, xp = self.a, self.p, self.xp

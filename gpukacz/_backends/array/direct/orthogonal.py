@@ -25,11 +25,11 @@ from .active_set import ActiveSet
 from .certificate import CONTRACTION
 from .columns import ScaledColumns
 from .extended import rounded
-from .factorisation import Factorisation
+from .factorisation import AGREEMENT, Factorisation
 from .inputs import Chunk
 from .outcome import Outcome, Uncertainty, deviation, meets_tolerance
 
-ALLOWED_ERROR, AGREEMENT = by_precision("kAllowedError"), constant("kAgreement")
+ALLOWED_ERROR = by_precision("kAllowedError")
 BACKWARD_ERROR, STRIP_ROWS = constant("kBackwardError"), constant("kStripRows")
 CONSTRAINT_ROUNDINGS = constant("kConstraintRoundings")
 LARGEST_STIFFNESS, LAST_ROUND = constant("kLargestStiffness"), int(constant("kLastRound"))
@@ -123,10 +123,11 @@ class OrthogonalSolver:
             return found
         lo, hi = self.to_common(p.lo) / a.units, self.to_common(p.hi) / a.units
         # The answer of least norm may lie on the bounds, and then no other minimiser will do.
-        start = xp.where((excess <= error) & (factor.rank < p.n), x / a.units, 0)
+        stays_near = (excess <= xp.maximum(error, self.allowed_error(x))) & (factor.rank < p.n)
+        start, of_start = xp.where(stays_near, x / a.units, 0), xp.where(stays_near, error, 0)
         y, s = ActiveSet(factor, xp.clip(start, lo, hi), (lo, hi), self.b_norm, noise).minimise()
         error = noise * (s.inverse_norm * (s.size + s.condition * s.residual) + unseen * s.size)
-        undecided = s.undecided + yielding * s.residual
+        error, undecided = error + of_start, s.undecided + yielding * s.residual
         held = xp.maximum(s.condition, 1) * s.is_unique
         bounded = rounded(y) * a.units, error, undecided, s.residual, noise * s.size, ~inside, held
         pairs = zip(found[1:], bounded, strict=True)
@@ -191,7 +192,7 @@ class OrthogonalSolver:
         def within(rounding: Array) -> Array:
             return rounding + found.undecided <= self.allowed_error(found.x)
 
-        if name == "lapack" and self.a.fitted < self.p.m:  # the bound does not cover heavy rows
+        if self.a.fitted < self.p.m:  # the bound does not cover heavy rows
             found = found._replace(rounding=found.rounding + np.inf)
         if name == "lapack" and not bool(within(found.rounding).all()):
             found = self.refined(found)
