@@ -292,6 +292,8 @@ def test_a_least_norm_answer_on_its_bounds_is_kept(backend):
         pytest.param(524107, id="redundant rows hold an unknown on its bound"),
         pytest.param(1021792, id="rows of C that A's units make nearly parallel"),
         pytest.param(1404217, id="the least norm on a bound, for a short column"),
+        pytest.param(3002547, id="a redundant row, and an x that is right to 1e-12"),
+        pytest.param(3008734, id="a redundant row, and x = 0"),
         pytest.param(545499, id="redundant rows, and columns 1e12 apart"),
     ],
 )

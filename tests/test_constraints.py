@@ -209,6 +209,14 @@ def test_error_bars_where_constraints_fix_coefficients(backend):
 
 
 @pytest.mark.parametrize("dtype", "fd")
+def test_a_contradiction_shows_beside_a_far_larger_constraint(backend, dtype):
+    c, d = np.eye(3, dtype=dtype)[[0, 0, 1]], np.array([[1, 1, 1e6], [1, 1.001, 1e6]], dtype)
+    A, b = np.eye(3, dtype=dtype), np.ones(3, dtype)
+    result = lstsq(A, b, equality=(c, d), backend=backend, on_failure="ignore")
+    assert result.status.tolist() == [Status.CONVERGED, Status.INFEASIBLE]
+
+
+@pytest.mark.parametrize("dtype", "fd")
 def test_bounds_take_little_memory_beyond_the_result(cpu, dtype):
     rng = np.random.default_rng(0)
     A, x = rng.random((48, 40)).astype(dtype), rng.random((200_000, 40)).astype(dtype) + 1

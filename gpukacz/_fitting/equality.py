@@ -55,7 +55,8 @@ def with_independent_rows(solve: Solve) -> Solve:
                 Operand(new_d[..., 0], 1, problem.dtype),
             )
             solved = solve(problem._replace(c=new_c, d=new_d), settings, xp, monitor)
-            _mark_infeasible(solved, problem, c, d, eps, xp, monitor)
+            span = left * counts[..., None, :]
+            _mark_infeasible(solved, problem, (rows * c, rows * d, span), eps, xp, monitor)
         else:
             solved = solve(problem, settings, xp, monitor)
         if settings.uncertainty:
@@ -90,15 +91,21 @@ def _by_chain(problem: Problem, values: Array, core: int) -> Array:
 
 
 def _mark_infeasible(
-    solved: Solved, problem: Problem, c: Array, d: Array, eps: float, xp: Any, monitor: Monitor
+    solved: Solved,
+    problem: Problem,
+    given: tuple[Array, Array, Array],
+    eps: float,
+    xp: Any,
+    monitor: Monitor,
 ) -> None:
-    """The rows that were dropped must hold too."""
+    """The rows that were dropped must hold too. `given` has C, d and a basis of C's range."""
+    c, d, span = given
     x = wide(to_numpy(solved.out.arrays["x"])).reshape(*problem.shape, problem.n, 1)
-    # An entry that should be 0 has the error of a solve in double, which follows the largest.
-    size = np.abs(c) @ np.abs(x) + np.abs(d) + (2.0**-52 / eps) ** 0.4 * peak(c, -1) * peak(x, -2)
-    missed = (np.abs(c @ x - d) > CONSTRAINT_ROUNDINGS * problem.n**0.5 * eps * size).any(
-        axis=(-2, -1)
-    )
+    # Within that range, what is missed is only the error of x.
+    beyond, size = np.eye(d.shape[-2]) - span @ adjoint(span), np.abs(c) @ np.abs(x) + np.abs(d)
+    rounding = eps * np.abs(beyond) @ size + 2.0**-52 * peak(size, -2)
+    allowed = CONSTRAINT_ROUNDINGS * problem.n**0.5 * rounding
+    missed = (np.abs(beyond @ (c @ x - d)) > allowed).any(axis=(-2, -1))
     status = solved.out.arrays["status"]
     status[(status == 0) & xp.asarray(missed.reshape(-1))] = int(Status.INFEASIBLE)
     monitor.saw_failure |= bool(missed.any())

@@ -152,6 +152,8 @@ class OrthogonalSolver:
                     size = xp.abs(self.b[:, some][:, last]) + xp.abs(block[:, last]) @ xp.abs(y)
                     overall = xp.maximum(xp.abs(y).sum(axis=1, keepdims=True), self.b_norm)
                     allowed = CONSTRAINT_ROUNDINGS * (p.stage.answer_eps * size + _EPS * overall)
+                    if p.lo is not None and p.stage.recipe.name == "lapack":  # where rows yield
+                        allowed = allowed + ALLOWED_ERROR[False] * overall
                     feasible = feasible & ~(xp.abs(r[:, last]) > allowed).any(axis=1, keepdims=True)
         counts = a.norms > 0
         if p.lo is not None:
