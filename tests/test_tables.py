@@ -257,6 +257,13 @@ def test_a_first_row_that_is_commented_out_is_reported(text):
     assert found.tolist() == LINE and re.search("skipped lines? 2.* as a comment", note)
 
 
+def test_a_first_row_labelled_like_a_comment_is_reported_beside_text():
+    text = 'a,x,y,b / #2,0,9,wet / % fat,1,2,#2 / "1,200,000",2,5,113803'
+    found, note = read(text)
+    assert found.tolist() == LINE[:2] and "skipped line 2 as a comment" in note
+    assert read(text, comments=False)[0].tolist() == [[0, 9], *LINE[:2]]
+
+
 def test_empty_rows_below_the_header_are_reported():
     text = "x,y / , / 1,2 / 2,5 / 4,7"
     assert "skipped line 2 as empty" in read(text)[1]

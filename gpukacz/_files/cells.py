@@ -50,6 +50,11 @@ def _cells(text: str) -> Iterator[str]:
     return itertools.chain.from_iterable(piece.split("\0") for piece in _pieces(text))
 
 
+def _whole_cell(pattern: str) -> re.Pattern[str]:
+    """For a search in a column's text."""
+    return re.compile(rf"(?<![^\0])\s*{pattern}\s*(?![^\0])")
+
+
 class Column(NamedTuple):
     text: str  # the cells, joined by NUL
     values: Any = None  # with NaN for what is missing or not a number
@@ -112,7 +117,7 @@ def _spelling(text: str, usual: str, hints: Hints) -> tuple[str, str, Column]:
     elif not decimal and hints.thousands is None:
         first = either[marks[0]]
         # Beside hundreds with no mark, 1.455 is no plain decimal.
-        has_hundreds = re.search(r"(?<![^\0])\s*[-+]?[1-9]\d\d\s*(?![^\0])", text)
+        has_hundreds = _whole_cell(r"[-+]?[1-9]\d\d").search(text)
         shown = shown._replace(unsure=first, doubt=may_group(*first) if has_hundreds else None)
     return marks[0], separators.replace(marks[0], ""), shown
 
@@ -139,7 +144,7 @@ def judged(text: str, usual: str, hints: Hints) -> Column:
     mark, separators, column = _spelling(text, usual, hints)
     for separator in {*separators, *" '’" * (hints.thousands != "")}:
         if separator in text and re.search(rf"{re.escape(separator)}\d\d\d", text):
-            whole = re.compile(rf"(?<![^\0])\s*{grouped(separator).pattern}\s*(?![^\0])")
+            whole = _whole_cell(grouped(separator).pattern)
             text = whole.sub(lambda found, own=separator: found[0].replace(own, ""), text)  # type: ignore[misc]
     text = text.replace(".", "?").replace(",", ".") if mark == "," else text
     return column._replace(values=np.concatenate(list(map(_numbers, _pieces(text)))))

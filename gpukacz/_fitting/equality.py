@@ -55,8 +55,8 @@ def with_independent_rows(solve: Solve) -> Solve:
                 Operand(new_d[..., 0], 1, problem.dtype),
             )
             solved = solve(problem._replace(c=new_c, d=new_d), settings, xp, monitor)
-            span = left * counts[..., None, :]
-            _mark_infeasible(solved, problem, (rows * c, rows * d, span), eps, xp, monitor)
+            c_range = left * counts[..., None, :]
+            _mark_infeasible(solved, problem, rows * c, rows * d, c_range, xp, monitor)
         else:
             solved = solve(problem, settings, xp, monitor)
         if settings.uncertainty:
@@ -91,18 +91,13 @@ def _by_chain(problem: Problem, values: Array, core: int) -> Array:
 
 
 def _mark_infeasible(
-    solved: Solved,
-    problem: Problem,
-    given: tuple[Array, Array, Array],
-    eps: float,
-    xp: Any,
-    monitor: Monitor,
+    solved: Solved, problem: Problem, c: Array, d: Array, c_range: Array, xp: Any, monitor: Monitor
 ) -> None:
-    """The rows that were dropped must hold too. `given` has C, d and a basis of C's range."""
-    c, d, span = given
+    """The rows that were dropped must hold too. `c_range` is an orthonormal basis of C's range."""
     x = wide(to_numpy(solved.out.arrays["x"])).reshape(*problem.shape, problem.n, 1)
     # Within that range, what is missed is only the error of x.
-    beyond, size = np.eye(d.shape[-2]) - span @ adjoint(span), np.abs(c) @ np.abs(x) + np.abs(d)
+    beyond = np.eye(d.shape[-2]) - c_range @ adjoint(c_range)
+    size, eps = np.abs(c) @ np.abs(x) + np.abs(d), float(np.finfo(problem.dtype).eps)
     rounding = eps * np.abs(beyond) @ size + 2.0**-52 * peak(size, -2)
     allowed = CONSTRAINT_ROUNDINGS * problem.n**0.5 * rounding
     missed = (np.abs(beyond @ (c @ x - d)) > allowed).any(axis=(-2, -1))
