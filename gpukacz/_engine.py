@@ -12,9 +12,11 @@ from . import _backends, _plan
 from ._arrays import Array, module_of, to_numpy
 from ._backends import Backend
 from ._backends.native import cpu
+from ._gpu import import_cupy
 from ._matrices import Csr
+from ._matrices.operator import Operator
 from ._matrices.sparsity import analyse
-from ._methods import BANDED, GRAM, LSMR, PRODUCTS
+from ._methods import BANDS, DIRECT, GRAM, LSMR, PRODUCTS
 from ._monitor import Monitor
 from ._outputs import Outputs, check_size
 from ._problem.build import make_problem
@@ -66,12 +68,15 @@ def planned(given: Problem, settings: Settings, xp: Any, may_try: bool = False) 
         backend = _backends.best(_plan.prefers_gpu(form, settings, xp is not np))
     else:
         backend = _backends.choose(settings.backend)
+    if may_try and (trial := _plan.trial_on_operator(form, settings)):
+        trial = _plan.with_kernel(trial._replace(data_rows=form.m), form, backend.machine())
+        return Planned(backend, (trial,), problems, is_trial=True)
     sparse = None
     if _plan.may_use_sparsity(form, settings) and (own := _in_csr(given, problem, settings)):
         csr = own.a
         assert isinstance(csr, Csr)
-        if may_try and (trial := _plan.trial_of_lsmr(form, csr, settings, backend.name)):
-            return Planned(backend, (trial,), problems, is_trial=True)
+        if may_try and (trial := _plan.trial_on_pattern(form, csr, settings, backend.machine())):
+            return Planned(backend, (trial._replace(data_rows=given.m),), problems, is_trial=True)
         sparsity, places = csr.kept.get("sparsity", lambda: analyse(csr.pattern))
         problems["sparse"], sparse = own._replace(places=places), (own.form, sparsity)
     given_form = form if problem is given else given.form
@@ -80,8 +85,48 @@ def planned(given: Problem, settings: Settings, xp: Any, may_try: bool = False) 
     )
 
 
+def for_damping(problem: Problem, settings: Settings) -> Settings:
+    """The threshold for rank says what the data determines. A damping determines x whatever the
+    data's rounding, so only the arithmetic limits it."""
+    if settings.rcond is not None or not _is_rounded_to_single(problem):
+        return settings
+    return settings._replace(rcond=_plan.default_rcond(problem.n, single=False))
+
+
+def _is_rounded_to_single(problem: Problem) -> bool:
+    return problem.dtype.char in "fF" or (isinstance(problem.a, Operator) and problem.a.is_single)
+
+
 def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
     """The outputs are arrays of the module `xp`."""
+    if settings.rcond is not None or not _is_rounded_to_single(given):
+        return _solve(given, settings, xp, monitor)
+    rcond = _plan.default_rcond(given.n, single=True)
+    undamped = settings if given.dtype.char in "fF" else settings._replace(rcond=rcond)
+    if not (given.damp and settings.least_squares and given.chains):
+        return _solve(given, undamped, xp, monitor)
+    if not (is_damped := _damped_chains(given)).any():
+        return _solve(given, undamped, xp, monitor)
+    solved = _solve(given, for_damping(given, settings), xp, monitor)
+    if is_damped.all() or monitor.stop:
+        return solved
+    is_clear = to_numpy(solved.out.arrays["condition"]) * rcond < 1
+    if len(doubtful := np.flatnonzero(~is_damped & ~is_clear)):
+        quiet, undamped = Monitor(0, False, None), undamped._replace(history=False)
+        solved.out.replace(doubtful, _solve(given.select(doubtful), undamped, xp, quiet).out)
+        monitor.learn_from(quiet)
+    return solved
+
+
+def _damped_chains(problem: Problem) -> Array:
+    """One entry may stand for all."""
+    assert problem.damp is not None
+    values, index = problem.take(problem.damp, 0, problem.chains)
+    is_damped = to_numpy(values) > 0
+    return is_damped if index is None else is_damped[to_numpy(index)]
+
+
+def _solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
     backend, stages, problems, is_trial = planned(given, settings, xp, may_try=True)
     problem = problems["stacked"]
     form = problem.form
@@ -91,8 +136,7 @@ def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solv
         run = _Run(backend, out, monitor)
         run.all(problems, stages)
         if is_trial and monitor.saw_failure and not monitor.stop:
-            _, (first, *rest), problems, _ = planned(given, settings, xp)
-            run.all(problems, (first._replace(takes=_plan.UNFINISHED), *rest), is_later=True)
+            given = run.after_trial(given, settings, xp)
         if monitor.stop and given.a.has_rows and settings.recipe is not LSMR:
             run.stop(
                 problem,
@@ -179,9 +223,27 @@ class _Run:
                 self.monitor.open_stage(count, index + 1 == len(stages))
                 if stage.reads == "stacked" and isinstance(self.stacked_chains, tuple):
                     self.stacked_chains = None if stage.starts else chosen
+                if stage.takes_guess:
+                    own = own.with_rows(guess=self.out.arrays["x"])
                 failures = self.monitor.failures
                 self.one(own, stage, chosen)
                 self.is_settled = HANDED_ON in stage.takes and self.monitor.failures == failures
+
+    def after_trial(self, given: Problem, settings: Settings, xp: Any) -> Problem:
+        """Plans and runs the stages for the chains that a trial has left. Returns their problem."""
+        takes = _plan.UNFINISHED
+        if settings.limits_sweeps:
+            takes = tuple(status for status in takes if status != Status.MAX_SWEEPS)
+        if not len(self.chains_with(*takes)):
+            return given
+        if isinstance(given.a, Operator):
+            on_gpu = self.backend.name in ("cuda", "cupy")
+            given = given._replace(a=given.a.stored_copy(import_cupy() if on_gpu else np))
+            settings = settings._replace(recipe=DIRECT, backend=self.backend.name)
+        _, stages, problems, _ = planned(given, settings, xp)
+        first, *rest = (stage for stage in stages if stage.recipe is not PRODUCTS)
+        self.all(problems, (first._replace(takes=takes), *rest), is_later=True)
+        return given
 
     def by_products(self, given: Problem, stage: Stage) -> None:
         from ._backends.array.direct.decompose import decomposition
@@ -232,13 +294,14 @@ class _Run:
         elif problem.weights and not stage.recipe.is_direct:
             problem = with_weights_applied(problem, problem.weights)
         counts_lost_rank = self.backend.name == "cuda" and not stage.in_arrays
-        if stage.recipe.is_direct and stage.recipe not in (GRAM, BANDED) and not counts_lost_rank:
+        if stage.recipe.is_direct and stage.recipe not in (GRAM, *BANDS) and not counts_lost_rank:
             self.monitor.may_lose_rank |= (
                 not problem.decomposition
                 or problem.omits_nan
                 or problem.weights is not None
                 or problem.decomposition.rank < problem.n
             )
+        self.monitor.may_lose_rank |= stage.bounds_error
         run = self.backend.run_in_arrays if stage.in_arrays else self.backend.run
         run(problem, stage, part, self.monitor)
         if chosen is not None:

@@ -76,21 +76,21 @@ COLUMN_SWEEPS = Recipe(
 )
 LSMR = Recipe("lsmr")
 # The direct route as a whole, and its stages.
-DIRECT, PRODUCTS, BANDED, LIBRARY, GRAM, BOUNDED, DEPENDENT, HOUSEHOLDER, EXTENDED, LAPACK = (
-    Recipe(name, is_direct=True)
-    for name in (
-        "direct",
-        "products",
-        "banded",
-        "library",
-        "gram",
-        "bounded",
-        "dependent",
-        "householder",
-        "extended",
-        "lapack",
-    )
-)
+DIRECT = Recipe("direct", is_direct=True)
+PRODUCTS = Recipe("products", is_direct=True)
+BANDED = Recipe("banded", is_direct=True)
+EXTENDED_BANDED = Recipe("extended_banded", is_direct=True)
+SQUARE_LU = Recipe("lu", is_direct=True)
+CHOLESKY = Recipe("cholesky", is_direct=True)
+AUGMENTED = Recipe("augmented", is_direct=True)
+GRAM = Recipe("gram", is_direct=True)
+BOUNDED = Recipe("bounded", is_direct=True)
+DEPENDENT = Recipe("dependent", is_direct=True)
+HOUSEHOLDER = Recipe("householder", is_direct=True)
+EXTENDED = Recipe("extended", is_direct=True)
+LAPACK = Recipe("lapack", is_direct=True)
+BANDS = BANDED, EXTENDED_BANDED
+LARGE = SQUARE_LU, CHOLESKY, AUGMENTED, LSMR  # these take one matrix at a time
 
 
 class Method:

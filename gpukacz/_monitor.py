@@ -22,6 +22,7 @@ class Monitor:
     def __init__(self, total: int, bar: bool, callback: Callable[[Progress], Any] | None) -> None:
         self.total, self.callback = total, callback
         self.stop = self.saw_failure = self.may_lose_rank = False
+        self.adjoint_mismatch = 0.0  # of an operator whose rmatvec is wrong
         self.failures = 0  # of a chain in a stage
         self._finished = self._steps = 0  # before the current chunk
         self._shown = 0, 0
@@ -62,6 +63,7 @@ class Monitor:
         """Of what happened in a solve that this one did not watch."""
         self.saw_failure |= other.saw_failure
         self.may_lose_rank |= other.may_lose_rank
+        self.adjoint_mismatch = max(self.adjoint_mismatch, other.adjoint_mismatch)
 
     def finish(self) -> None:
         if self._shown[0] < self.total:

@@ -12,7 +12,7 @@ import numpy as np
 from ._arrays import Array, Home, converted, module_of, on_device
 from ._checks import ALWAYS_FITS, fits_in_memory
 from ._headers import constant
-from ._result import History, Result
+from ._result import History, Result, Status
 from ._stage import HANDED_ON, Stage
 
 DENSE_CURVE_POINTS = constant("kDenseCurvePoints")
@@ -47,9 +47,12 @@ OUTPUTS = {
     "dof": Output("", "int32", -1, lambda s: s.uncertainty),
     "damp": Output("", "float64", np.nan, lambda s: getattr(s, "chooses_damp", None)),
     "weights": Output("m", "real", np.nan, lambda s: getattr(s, "loss", None)),
+    "error": Output("", "float64", np.nan),
 }
+# The stages also say which unknowns the data determines, if the others are to become NaN.
+_FILLED = OUTPUTS | {"determined": Output("n", "bool", True)}
 _ALWAYS = {name: np.dtype(v.dtype) for name, v in OUTPUTS.items() if not (v.wanted or v.axes)}
-_OPTIONAL = {name: v for name, v in OUTPUTS.items() if v.wanted}
+_OF_THE_LAST_STAGE = _FILLED.keys() - {"x", "residual", "error", "sweeps", "steps"}
 _TRUTHS = (np.False_, np.True_)  # a comparison of NumPy scalars takes several microseconds
 _first = operator.itemgetter(0)
 
@@ -71,7 +74,7 @@ def curve_capacity(stage: Stage) -> int:
 def bytes_per_chain(stage: Stage) -> int:
     form = stage.form
     vectors = 1 + bool(stage.uncertainty) + form.n * (stage.uncertainty == "covariance")
-    return vectors * form.n * form.dtype.itemsize + 48 + 16 * curve_capacity(stage)
+    return vectors * form.n * form.dtype.itemsize + 56 + 16 * curve_capacity(stage)
 
 
 def check_size(stage: Stage) -> None:
@@ -99,6 +102,8 @@ class Outputs:
         for name, v in wanted_outputs(stage).items() if stage.uncertainty else ():
             if v.wanted:
                 arrays[name] = xp.full((chains, *[n] * len(v.axes)), v.blank, v.type_for(kind))
+        if stage.marks_undetermined:
+            arrays["determined"] = xp.ones((chains, n), bool)
         if stage.history:
             arrays["curve"] = xp.empty((curve_capacity(stage), chains, 2), "float64")
             arrays["curve_length"] = xp.zeros(chains, "int64")
@@ -118,8 +123,8 @@ class Outputs:
         """Marks these chains, or all, as handed on."""
         at = ... if chosen is None else module_of(self.arrays["x"]).asarray(chosen)
         for name, array in self.arrays.items():
-            if name in OUTPUTS or chosen is None:
-                array[at] = OUTPUTS[name].blank if name in OUTPUTS else 0
+            if name in _FILLED or chosen is None:
+                array[at] = _FILLED[name].blank if name in _FILLED else 0
 
     def merge(self, chosen: Array, part: Outputs, keeps_better: bool) -> None:
         """Enter a later stage's results for the `chosen` chains, whose work adds up.
@@ -131,15 +136,16 @@ class Outputs:
         every = slice(None) if len(chosen) == len(own["x"]) else xp.asarray(chosen)
         own["sweeps"][every] += new["sweeps"]
         own["steps"][every] += new["steps"]
-        for name in new.keys() & {"status", "rank", "condition", *_OPTIONAL}:
+        for name in new.keys() & _OF_THE_LAST_STAGE:
             own[name][every] = converted(new[name], own[name].dtype)
         taken = new["status"] != HANDED_ON
         if keeps_better:
             taken &= (new["status"] == 0) | ~(own["residual"][every] < new["residual"])
         if not bool(taken.all()):
-            every, new = xp.asarray(chosen)[taken], {k: new[k][taken] for k in ("x", "residual")}
+            every = xp.asarray(chosen)[taken]
+            new = {name: new[name][taken] for name in ("x", "residual", "error")}
         own["x"][every] = converted(new["x"], own["x"].dtype)
-        own["residual"][every] = new["residual"]
+        own["residual"][every], own["error"][every] = new["residual"], new["error"]
 
     def replace(self, chosen: Array, part: Outputs) -> None:
         """Enter other results for the `chosen` chains, but for their curves."""
@@ -148,7 +154,7 @@ class Outputs:
             if len(chosen) == len(self.arrays["x"])
             else module_of(self.arrays["x"]).asarray(chosen)
         )
-        for name in part.arrays.keys() & OUTPUTS.keys():
+        for name in part.arrays.keys() & _FILLED.keys():
             self.arrays[name][at] = part.arrays[name]
 
     def end_curves(self, chosen: Array | None) -> None:
@@ -183,6 +189,12 @@ class Outputs:
                 own[: len(values), at] = _moved(values, own)
             else:
                 own[at] = _moved(converted(values, own.dtype), own)
+
+    def mark_undetermined(self) -> None:
+        """Writes the NaN of `undetermined="nan"`. It comes last, so nothing computes with it."""
+        arrays, xp = self.arrays, module_of(self.arrays["x"])
+        has_input = arrays["status"] != int(Status.NONFINITE_INPUT)
+        arrays["x"] = xp.where(arrays["determined"] & has_input[:, None], arrays["x"], np.nan)
 
     def result(self, shape: tuple[int, ...], method: str, backend: str, home: Home) -> Result:
         def reshaped(array: Array) -> Any:

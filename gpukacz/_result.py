@@ -46,10 +46,19 @@ _ADVICE = {
     Status.STOPPED: "the callback ended the run",
     Status.INFEASIBLE: "no x meets the equality and the bounds, or no damping gives that residual",
 }
+_OWN_TEST = "or name an rtol, to accept a small gradient without a bound on x"
 _LSTSQ_ADVICE = {
-    Status.NONFINITE_INPUT: "A, b or x0 holds a NaN or an infinity; nan_policy='omit' skips NaN",
-    Status.MAX_SWEEPS: "raise max_sweeps, loosen rtol or add damp",
-    Status.STALLED: f"the data does not determine x to the promised digits, or {_AT_LIMIT}",
+    Status.NONFINITE_INPUT: (
+        "A, b or x0 holds a NaN or an infinity; nan_policy='omit' skips NaN, but not an infinity "
+        "such as log(0), so set those to NaN or give them a weight of 0"
+    ),
+    Status.MAX_SWEEPS: f"raise max_sweeps, add damp, loosen rtol; {_OWN_TEST}",
+    Status.STALLED: (
+        "x is the best that was found, but its error could not be bounded to the promised digits, "
+        "and Result.error has any bound there is: add damp, centre the columns, use double "
+        f"precision, store an operator, or try method='direct'; {_OWN_TEST}. If you named one, it "
+        "may be beyond what the precision can reach"
+    ),
     Status.DIVERGED: "the data or damp is out of the range of this precision",
 }
 
@@ -72,6 +81,8 @@ class Result:
     """`x` has shape (..., n); the other arrays have one entry for each chain, shape (...).
 
     `residual` is ‖b − Ax‖ / ‖b‖ for the returned x, computed from all of A (‖b − Ax‖ if b = 0).
+    `error` estimates ‖x − x*‖ / ‖x*‖ from above, for the exact answer x*. It is NaN where no
+    estimate was made: by a named iteration, or by the sweeps of `solve`.
     `rank` and `condition` describe a chain that was factored; for the others they are -1 and NaN.
     `stderr` (..., n), `covariance` (..., n, n) and a chosen `damp` are None unless asked for.
     With the error bars come `sigma`, the deviation of a row of unit weight, and `dof`, the rows
@@ -95,6 +106,7 @@ class Result:
     sigma: Any = None
     dof: Any = None
     weights: Any = None
+    error: Any = None
 
     @property
     def _is_lazy(self) -> bool:
@@ -131,10 +143,12 @@ def rank_report(result: Result) -> str | None:
     if not (lost := count_lost_rank(result)):
         return None
     ranks = to_numpy(result.rank)[np.isinf(to_numpy(result.condition))]
+    known = ranks[ranks >= 0]  # an iteration finds a null space, but does not count the rank
+    extent = f" (as low as {known.min()} for {result.x.shape[-1]} unknowns)" if len(known) else ""
     return (
-        f"{lost} of {math.prod(result.x.shape[:-1])} fits lost rank (as low as {ranks.min()} for "
-        f"{result.x.shape[-1]} unknowns), so the data does not determine x, and one of least norm "
-        "was chosen; see Result.rank, and pass undetermined='nan' or 'least-norm' to choose"
+        f"{lost} of {math.prod(result.x.shape[:-1])} fits lost rank{extent}, so the data does not "
+        "determine x, and one of least norm was chosen; see Result.rank, and pass "
+        "undetermined='nan' or 'least-norm' to choose"
     )
 
 

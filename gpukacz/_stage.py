@@ -10,6 +10,7 @@ from ._methods import Recipe
 from ._problem.problem import Form
 
 HANDED_ON = -1  # a status that never reaches the caller: a later stage takes the chain
+SINGLE_RTOL = 1e-5  # the default in single precision
 
 
 def padded(length: int) -> int:
@@ -53,6 +54,7 @@ class Stage(NamedTuple):
     atol: float
     fixed_length: bool  # there is no tolerance, so exactly max_sweeps are run
     rcond: float
+    default_rcond: bool
     max_sweeps: float
     check_every: float  # 0 lets the solver decide
     history: bool
@@ -63,7 +65,10 @@ class Stage(NamedTuple):
     takes: tuple[int, ...] = (HANDED_ON,)  # the statuses of its chains; the first stage has all
     in_double: bool = False
     in_arrays: bool = False  # runs as array code, whatever the backend
-    has_fallback: bool = False  # a chain that will not converge within max_sweeps is factored
+    has_fallback: bool = False  # a later stage takes the chains that this one cannot finish
+    bounds_error: bool = False  # an iteration converges on a bound for its error, not its own test
+    ends_early: bool = False  # and gives that up before max_sweeps
+    takes_guess: bool = False  # it starts from the bounds that are active in the x found so far
     starts: tuple[Start, ...] = ()  # the first of these to succeed gives a chain its x0
     is_start: bool = False  # this is the fit of a Start, which need only give x
     sample_step: int = 0  # if set, that fit takes the sample itself, and checks x on all rows

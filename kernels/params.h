@@ -113,14 +113,13 @@ struct Params : Layout {
   i64 row_work, column_work;   // entries that an average step touches; of a whole direct solve
 
   double rtol, atol, rcond;
-  i64 widens;              // A is in single precision, and the kernel in double (cpu/widened.h)
-  i64 marks_undetermined;  // an unknown that the data does not determine is NaN
-  i64 default_rtol;        // the caller named none
-  i64 fixed_length;        // rtol and atol are 0
-  i64 least_squares;       // the call is lstsq, not solve
-  i64 is_start;            // x is all that is wanted, and the sweeps will check it
-  i64 sample_step;  // if set, that start is fitted to rows this far apart, and checked at once
-  i64 single;       // the caller's data is in single precision
+  i64 widens;         // A is in single precision, and the kernel in double (cpu/widened.h)
+  i64 default_rtol;   // the caller named none
+  i64 fixed_length;   // rtol and atol are 0
+  i64 least_squares;  // the call is lstsq, not solve
+  i64 is_start;       // x is all that is wanted, and the sweeps will check it
+  i64 sample_step;    // if set, that start is fitted to rows this far apart, and checked at once
+  i64 single;         // the caller's data is in single precision
 
   double max_sweeps;
   i64 has_fallback;    // a chain that will not converge within those is factored instead
@@ -139,6 +138,8 @@ struct Params : Layout {
   i64* steps;
   int* rank;
   double* condition;
+  double* error;
+  bool* determined;       // or null; it starts as true, for each unknown of each chain
   void* standard_errors;  // or null; likewise the next four
   double* sigma;
   int* dof;

@@ -72,6 +72,8 @@ constexpr double kResidualFloor = 100;
 constexpr int kMostRecoveries = 24;
 // A run of fixed length returns its last iterate unless that is this much worse than the best.
 constexpr double kLastIterateRise = 2;
+// For b = 0, an x below this many times rtol |x0| is only what the tolerance has left of x0.
+constexpr double kNegligibleNullPart = 10;
 // A residual curve has a point for every sweep up to here, and then ever fewer.
 constexpr int kDenseCurvePoints = 512;
 
@@ -118,6 +120,12 @@ constexpr double kLongestJump = 20;
 constexpr double kLongestRetreat = 0.9;
 // A chain that is not that near after so many rounds takes half steps.
 constexpr int kRobustPatience = 40;
+// Result.error counts the distance that is still to go this many times, as that is a forecast.
+constexpr double kSlownessMargin = 10;
+// Huber's fit takes a residual as no more than this many thresholds, and the first fit takes b as
+// no more than the second many times its median.
+constexpr double kFarthestResidual = 1e8;
+constexpr double kFarthestStart = 1e20;
 // Its scale is at least this many roundings of b, so that an exact fit has no outliers.
 constexpr double kRobustRoundings = 32;
 // Keeps sag's step finite in single precision.
@@ -144,8 +152,17 @@ constexpr ByPrecision kAimedError{1e-5, 1e-12};
 constexpr double kSquareAim = 0.05;
 // No answer is accepted with a larger bound on its error. It is half of what the docs promise.
 constexpr ByPrecision kAllowedError{5e-5, 5e-10};
+// Nor with an error in A x above this share of the deviation of one row, which is half as well.
+constexpr double kNoiseShare = 0.05;
+// A residual is at the level of rounding below this many eps of the terms that it is summed from.
+// In double, measuring it adds as much again as the data's own rounding.
+constexpr ByPrecision kRoundedResidual{2, 16};
 // By default a pivot counts towards the rank if it exceeds this many times sqrt(n) eps.
 constexpr double kRankRoundings = 4;
+// A null vector is known to this many times rcond and the condition of the independent columns.
+// However small rcond is set, it is not known better than for the second number.
+constexpr double kNullVectorMargin = 4;
+constexpr double kLeastRcond = 1e-15;
 
 // --- Direct route: Gram and Cholesky
 
@@ -220,36 +237,48 @@ constexpr int kChangesPerColumn = 20;
 constexpr double kDependentNoise = 8;
 // But no direction that counted towards the rank may be lost, so it stays this far below those.
 constexpr double kBelowWeakest = 1e-3;
-// An unknown counts as determined if no dependent column needs more of it than the root of rcond,
-// or of this, whichever is larger.
-constexpr double kLeastRcond = 1e-15;
 // A constraint is a row so heavy that it is met to rounding. It cannot hold if it is still missed
 // by this many eps of the data's type.
 constexpr double kConstraintRoundings = 64;
 
 // Rows of C are made orthonormal if its singular values that count, once balanced, differ by more.
 constexpr double kClearConstraints = 1e-2;
-// LAPACK's answer is compared with one for data that is changed by so many eps.
-constexpr double kLapackPerturbation = 4;
-// It is refined instead unless the sizes of its rows differ by more than this.
-constexpr double kLargestStiffness = 1e4;
 
-// --- Direct route: a factor from SciPy
+// --- One large matrix: a factor from SciPy
 
+// Equal terms round alike, so a long sum may be off by one eps for every so many of them.
+constexpr double kTermsPerRounding = 8;
 // So many steps of the power method estimate the norm of an inverse, to within this factor.
 constexpr int kPowerSteps = 3;
 constexpr double kPowerMargin = 2;
+// Refinement ends after so many rounds, in which even the slowest usable factor gains ten digits.
+constexpr int kLargeRounds = 12;
 // A dense Gram matrix is first formed in single precision if some of A's columns have a condition
 // number below this.
 constexpr double kSingleGramCondition = 3;
-// A singular Gram matrix is shifted by this share of its largest diagonal entry. The rounding of a
-// step into the null space grows as one over its square.
+// The augmented system starts with this alpha, as the Gram matrix has served any stronger A. It is
+// factored at most so many times, until alpha is near the least singular value.
+constexpr double kFirstAlpha = 1e-8;
+constexpr int kAlphaTrials = 3;
+// Bounds are given up after so many changes of the unknowns that they hold.
+constexpr int kMostPivots = 40;
+
+// --- One large matrix: its null space
+
+// A singular Gram matrix is shifted by this share of its diagonal. The rounding of a step into the
+// null space grows as one over its square. A dependent column's pivot grows by more than the
+// second.
 constexpr double kNullShift = 1e-10;
-// Within so many steps, A must take what is left of a random x to this many roundings.
+constexpr double kNullGrowth = 30;
+// Within so many steps, A must take what is left of a random x to this many roundings,
 constexpr int kNullRounds = 10;
-constexpr double kNullRoundings = 16;
-// A column that is this much smaller than another could hide in the null space.
-constexpr double kNullSpread = 1e4;
+constexpr double kNullRoundings = 4;
+// or this far below rcond, so that no direction that counts can hide behind a small share of x.
+constexpr double kNullMargin = 100;
+// No single row may see more of it than this share.
+constexpr double kNullInRows = 1e-4;
+// The null space moves the unknowns that have this share of its largest entry.
+constexpr double kNullSupport = 1e-6;
 
 // --- A parallel beam, and priors
 
@@ -266,14 +295,35 @@ constexpr int kVariationSteps = 10;
 
 // Columns whose norms differ by less than this factor are not scaled.
 constexpr double kEvenColumns = 3;
-// The null part of a vector is what a solve to this tolerance leaves, unless it is below this
-// share.
-constexpr double kNullTolerance = 1e-12;
-constexpr double kNullShare = 1e-9;
 // Conjugate gradients on A^H A can follow the residual's norm down to this share of its start.
 constexpr double kFollowedResidual = 1e-6;
-// After so many such directions, the least norm is sought with unscaled columns instead.
+// The probe is recovered once this much is left of it. Its part in one direction is smaller from
+// the start with about this probability.
+constexpr double kRecoveredProbe = 1e-6;
+// It has so many runs, each of which lowers the gradient by a factor between these.
+constexpr int kProbeRuns = 8;
+constexpr double kDeepestRun = 1e-9;
+constexpr double kShallowestRun = 0.01;
+// By default it has this many times the fit's iterations, but no fewer than the second.
+constexpr double kProbeShare = 5;
+constexpr double kFewestProbeSweeps = 2000;
+// The least singular value is then within this factor of the least Ritz value.
+constexpr double kRitzMargin = 1.5;
+// A null vector is sought to this share of the allowed error.
+constexpr double kNullError = 0.01;
+// After so many of them, the least norm is sought with equal scales instead.
 constexpr int kNullDirections = 4;
+
+// --- Operators
+
+// So many products estimate the norms of the columns. One within this factor of their median is
+// taken to equal it, as the estimates differ by chance.
+constexpr int kNormProbes = 4;
+constexpr double kOutlyingNorm = 16;
+// The error of a product is at most this many times what the test of the adjoint shows.
+constexpr double kOperatorRoundings = 4;
+// More than this is not rounding, even in single precision: rmatvec is not the adjoint.
+constexpr double kLargestMismatch = 1e-4;
 
 // --- Choosing the damping
 

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import platform
 import shutil
@@ -23,11 +24,17 @@ def missing(reason):
     (pytest.fail if os.environ.get("GPUKACZ_REQUIRE_ALL") else pytest.skip)(reason)
 
 
-@pytest.fixture(autouse=True)
-def _fresh_plans():
-    """Some tests change the constants that plans are made from."""
-    _plan.plan.cache_clear()
-    _plan.prefers_gpu.cache_clear()
+@pytest.fixture
+def force():
+    """`force(products=True)` overrules that choice of the plan until the test ends."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **choices: stack.enter_context(_plan.forced(**choices))
+
+
+@pytest.fixture
+def rng(request):
+    """Seeded by the test's name, so its data does not depend on which tests ran before."""
+    return np.random.default_rng(list(request.node.name.encode()))
 
 
 @pytest.fixture

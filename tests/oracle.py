@@ -1,5 +1,7 @@
 """Exact least squares in rational arithmetic, and LAPACK's answer as the yardstick."""
 
+import decimal
+
 import numpy as np
 from flint import fmpq, fmpq_mat
 from scipy import linalg, optimize
@@ -68,6 +70,32 @@ def bounded_minimiser(A, b, lo, hi, guess):
         if not inward:
             return _floats(x)
         free.append(inward[0])
+
+
+def banded_minimiser(A, b, w):
+    """For a real CSR matrix of full rank with a narrow band, by elimination in 100 digits."""
+    number, n = decimal.Decimal, A.shape[1]
+    with decimal.localcontext(decimal.Context(prec=100)):
+        gram, x = [{} for _ in range(n)], [number(0)] * n
+        for i in np.flatnonzero(w):
+            entries = slice(A.indptr[i], A.indptr[i + 1])
+            row = list(zip(A.indices[entries].tolist(), map(number, A.data[entries].tolist())))  # noqa: B905
+            for j, value in row:
+                weighted = number(float(w[i])) * value
+                x[j] += weighted * number(float(b[i]))
+                for k, other in row:
+                    if k >= j:
+                        gram[j][k] = gram[j].get(k, 0) + weighted * other
+        for j, upper in enumerate(gram):
+            for k in upper.keys() - {j}:
+                multiplier = upper[k] / upper[j]
+                x[k] -= multiplier * x[j]
+                for later in upper:
+                    if later >= k:
+                        gram[k][later] = gram[k].get(later, 0) - multiplier * upper[later]
+        for j in reversed(range(n)):
+            x[j] = (x[j] - sum(v * x[k] for k, v in gram[j].items() if k != j)) / gram[j][j]
+    return np.array(x, float)
 
 
 def error(x, exact):

@@ -12,7 +12,6 @@ import pytest
 from scipy import optimize
 
 from gpukacz import Status, lstsq
-from gpukacz._plan import plan, products, route
 
 CASES = int(os.environ.get("GPUKACZ_CASES", "2000"))
 SHARE = {"cpu": 1, "numpy": 0.1, "cupy": 0.01, "cuda": 0.03}
@@ -142,16 +141,12 @@ def in_a_group(rng, A, b, options):
 
 
 @pytest.fixture
-def any_route(monkeypatch):
+def any_route(force):
     """Gives a function that makes small cases take the stages of large ones, by a seed."""
-    limits, pays = dict(route.LIMITS), products._pays
 
     def choose(seed):
         kind = seed // 2 % 4
-        for name, own in limits.items():
-            monkeypatch.setitem(route.LIMITS, name, route.Limits(0, 0, 0) if kind == 2 else own)
-        monkeypatch.setattr(products, "_pays", (lambda *_: True) if kind == 3 else pays)
-        plan.cache_clear()
+        force(compiled=kind != 2, products=kind == 3)
 
     return choose
 

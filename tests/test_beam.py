@@ -10,13 +10,13 @@ from gpukacz import RK, ParallelBeam, Status, TotalVariation, _priors, lstsq, so
 from gpukacz._backends.array.order import uniform_entries
 from gpukacz._backends.beams import projector_for
 
-rng = np.random.default_rng(0)
+AT_IMPORT = np.random.default_rng(0)
 ANGLES = np.radians([0, 45, 90, 135, 180, 17, 71.3, 250, -33])
 SCANS = {
     "odd": (13, ANGLES),
     "even": (16, 12),
     "finer rays": (11, ANGLES, np.arange(-20, 21) * 0.4),
-    "shifted and unsorted": (12, ANGLES, rng.permutation(np.arange(15) - 8.3)),
+    "shifted and unsorted": (12, ANGLES, AT_IMPORT.permutation(np.arange(15) - 8.3)),
     "one pixel": (1, ANGLES, [0, 0.5, 1e12]),
 }
 
@@ -32,7 +32,7 @@ def blob(size):
 
 @pytest.mark.parametrize("name", SCANS)
 @pytest.mark.parametrize("dtype, slices", [("f", 1), ("f", 19), ("d", 1), ("d", 5)])
-def test_the_products_are_the_matrixs(backend, name, dtype, slices):
+def test_the_products_are_the_matrixs(rng, backend, name, dtype, slices):
     A = ParallelBeam(*SCANS[name])
     projector = projector_for(backend, A._geometry, np.dtype(dtype), slices, 2)
     x, y = (rng.standard_normal((k, slices)).astype(dtype) for k in A.shape[::-1])
@@ -47,7 +47,7 @@ def test_the_products_are_the_matrixs(backend, name, dtype, slices):
     )
 
 
-def test_it_multiplies_like_a_matrix(cpu):
+def test_it_multiplies_like_a_matrix(rng, cpu):
     A = ParallelBeam(9, 7)
     x, y, matrix = rng.random((81, 3)) * (1 + 2j), rng.random(A.shape[0]), A.tocsr()
     assert close(A @ x, matrix @ x) and close(A.T @ y, y @ matrix) and close(y @ A, y @ matrix)
@@ -73,7 +73,7 @@ def literal(A, b, sweeps, relax, lo=-np.inf, hi=np.inf, seed=0, prior=lambda x: 
 
 @pytest.mark.parametrize("name", list(SCANS)[:4])
 @pytest.mark.parametrize("slices, kind", [(1, "none"), (5, "scalar"), (3, "each pixel")])
-def test_the_sweeps_are_a_loop_over_its_rows(backend, name, slices, kind):
+def test_the_sweeps_are_a_loop_over_its_rows(rng, backend, name, slices, kind):
     A = ParallelBeam(*SCANS[name])
     b = rng.random((slices, A.shape[1])) @ A.tocsr().T + rng.standard_normal((slices, A.shape[0]))
     b[rng.random(b.shape) < 0.1] = np.nan
@@ -88,14 +88,14 @@ def test_the_sweeps_are_a_loop_over_its_rows(backend, name, slices, kind):
 
 
 @pytest.mark.parametrize("slices", [1, 5, 70])
-def test_any_number_of_threads_gives_the_same_bits(cpu, slices):
+def test_any_number_of_threads_gives_the_same_bits(rng, cpu, slices):
     A = ParallelBeam(200, 20)
     b = rng.random((slices, A.shape[0]), "f")
     one, three = (solve(A, b, rtol=0, max_sweeps=1, bounds=(0, 1), threads=k).x for k in (1, 3))
     assert one.any() and np.array_equal(one, three)
 
 
-def test_each_slice_ends_by_itself(host, tmp_path):
+def test_each_slice_ends_by_itself(rng, host, tmp_path):
     A, image = ParallelBeam(32, 48), blob(32)
     noise = np.array([[0.1], [1], [0], [1], [1]], "f") * rng.standard_normal((5, A.shape[0]), "f")
     b = A @ image + noise
@@ -116,13 +116,13 @@ def test_each_slice_ends_by_itself(host, tmp_path):
     assert solve(A, b[1], callback=lambda _: True, **options).status == Status.STOPPED
 
 
-def test_grazing_rays_leave_no_speckle(cpu):
+def test_grazing_rays_leave_no_speckle(rng, cpu):
     A = ParallelBeam(64, 90)
     x = solve(A, rng.standard_normal(A.shape[0]), rtol=0, max_sweeps=1).x.reshape(64, 64)
     assert np.abs(x).max() < 12 * x[16:48, 16:48].std()
 
 
-def test_lsmr_on_a_beam(backend):
+def test_lsmr_on_a_beam(rng, backend):
     A = ParallelBeam(8, 12)
     b, rows = rng.random((2, A.shape[0])), A.tocsr().toarray().astype(float)
     result = lstsq(A, b, damp=3, rtol=1e-7, backend=backend)
@@ -131,7 +131,7 @@ def test_lsmr_on_a_beam(backend):
 
 
 @pytest.mark.slow
-def test_a_lazy_stack_on_a_cluster(client):  # noqa: F811
+def test_a_lazy_stack_on_a_cluster(rng, client):  # noqa: F811
     A = ParallelBeam(16, 12)
     b, options = (
         rng.random((20, A.shape[0]), "f"),
@@ -142,7 +142,7 @@ def test_a_lazy_stack_on_a_cluster(client):  # noqa: F811
 
 
 @pytest.mark.parametrize("shape", [(7,), (4, 5), (2, 3, 3)])
-def test_total_variation_tends_to_its_minimiser(shape, monkeypatch):
+def test_total_variation_tends_to_its_minimiser(rng, shape, monkeypatch):
     x = rng.standard_normal(np.prod(shape))
 
     def objective(u):
@@ -165,7 +165,7 @@ def test_a_prior_comes_after_each_sweep(backend):
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("damp", [0, 2])
-def test_a_prior_with_a_stored_matrix(host, form, damp):
+def test_a_prior_with_a_stored_matrix(rng, host, form, damp):
     A = rng.standard_normal((12, 9)) + 1j * rng.standard_normal((12, 9))
     b, x, v = A @ rng.random(9), np.zeros(9, complex), np.zeros(12, complex)
     options = dict(method=RK("cyclic"), damp=damp, rtol=0, max_sweeps=3, backend=host)
@@ -206,7 +206,7 @@ def test_refusals(run, A, b, options, cause):
     "run, options",
     [(solve, dict(rtol=0, max_sweeps=2, prior=TotalVariation(0.1))), (lstsq, dict(damp=2))],
 )
-def test_device_arrays_stay_there(emulated, run, options):
+def test_device_arrays_stay_there(rng, emulated, run, options):
     b = rng.random((3, BEAM.shape[0]), "f")
     x = run(BEAM, emulated.asarray(b), backend="cuda", **options).x
     assert close(x.get(), run(BEAM, b, backend="numpy", **options).x, 1e-3)

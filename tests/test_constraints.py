@@ -9,7 +9,6 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from gpukacz import Status, lstsq, problems
-from gpukacz._plan import kernels, route
 
 
 def gglse(A, b, c, d):
@@ -68,11 +67,8 @@ def test_a_large_simplex(host, stages):
 
 @pytest.mark.parametrize("dtype", "fd")
 @pytest.mark.parametrize("option", ["plain", "weights", "damp", "equality", "box", "wide", "x0"])
-def test_the_first_stage_for_bounds_finishes_ordinary_fits(
-    backend, stages, monkeypatch, dtype, option
-):
-    for module in (route, kernels):  # on a GPU the Gram route would take so few columns
-        monkeypatch.setattr(module, "searches_bounds", lambda *_: False)
+def test_the_first_stage_for_bounds_finishes_ordinary_fits(backend, stages, force, dtype, option):
+    force(gram_searches_bounds=False)  # on a GPU the Gram route would take so few columns
     rng, (m, n) = np.random.default_rng(0), (6, 19) if option == "wide" else (30, 9)
     A, b = rng.random((m, n)).astype(dtype), rng.standard_normal((5, m)).astype(dtype) + 1
     roots, damp = 2.0 ** rng.integers(-2, 3, b.shape), 2.0 ** rng.integers(-3, 2, 5)

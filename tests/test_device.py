@@ -18,7 +18,7 @@ from gpukacz import _gpu as device
 from gpukacz._arrays import Home
 from gpukacz._backends.native import cuda
 from gpukacz._methods import recipe_of
-from gpukacz._plan import plan, route
+from gpukacz._plan import plan
 from gpukacz._problem.build import make_problem
 from gpukacz._problem.call import Arrays, Settings
 
@@ -74,11 +74,11 @@ def test_auto_moves_a_batch_only_if_that_pays(cpu, emulated):
     assert moved.backend == "cpu" and isinstance(moved.x, emulated.ndarray)
 
 
-def test_a_missing_cublas_is_named(emulated, monkeypatch):
+def test_a_missing_cublas_is_named(emulated, monkeypatch, force):
     monkeypatch.setattr(strict_cupy.ndarray, "__matmul__", failing(1))
     with pytest.raises(BackendUnavailableError, match="cuBLAS"):
         solve(A, B, backend="cupy")
-    monkeypatch.setitem(route.LIMITS, "cuda", route.Limits(0, 0, 0))  # so it wants array code
+    force(compiled=False)  # so it wants array code
     assert np.abs(lstsq(A, B, backend="cuda").x - X).max() < 1e-9
 
 

@@ -15,7 +15,7 @@ from gpukacz._backends.native import cuda
 from gpukacz._fitting import gradients
 from gpukacz._problem.call import Arrays, Settings
 
-rng = np.random.default_rng(0)
+AT_IMPORT = np.random.default_rng(0)
 slow = pytest.mark.slow
 
 
@@ -58,7 +58,7 @@ def test_plain_fits(emulated, ran, stages, n, dtype, shared, layout):
 
 @pytest.mark.parametrize("n, layout", [(4, "thread4"), (12, "lanes8x12"), (20, "chip")])
 @pytest.mark.parametrize("shared", [False, True])
-def test_gaps_and_a_penalty_are_read_as_given(emulated, ran, n, layout, shared):
+def test_gaps_and_a_penalty_are_read_as_given(rng, emulated, ran, n, layout, shared):
     A, b = system(53, n, "f", shared)
     b[rng.random(b.shape) < 0.1] = np.nan
     options = dict(nan_policy="omit", penalty=np.diff(np.eye(n), axis=0), damp=rng.random(37) + 1)
@@ -68,7 +68,7 @@ def test_gaps_and_a_penalty_are_read_as_given(emulated, ran, n, layout, shared):
     assert ran == {"any_gram", layout}
 
 
-def test_one_sparse_matrix_has_a_factor_for_each_warp(emulated, ran):
+def test_one_sparse_matrix_has_a_factor_for_each_warp(rng, emulated, ran):
     A, b = system(70, 12, "f", True)
     agrees(sparse.csr_array(A * (rng.random(A.shape) < 0.3)), b, uncertainty="stderr")
     assert ran == {"any_gram", "targets12"}
@@ -76,7 +76,7 @@ def test_one_sparse_matrix_has_a_factor_for_each_warp(emulated, ran):
 
 @pytest.mark.parametrize("n, dtype", [(4, "f"), pytest.param(13, "d", marks=slow)])
 @pytest.mark.parametrize("shared", [False, True])
-def test_the_gram_route_finds_which_bounds_hold(emulated, ran, stages, n, dtype, shared):
+def test_the_gram_route_finds_which_bounds_hold(rng, emulated, ran, stages, n, dtype, shared):
     A, b = system(45, n, dtype, shared)
     b[0] = -np.broadcast_to(A, (37, 45, n))[0] @ np.ones(n)  # every unknown is at its bound
     lo, hi = np.zeros(n), np.where(np.arange(n) % 2, 0.4, np.inf)
@@ -89,7 +89,7 @@ def test_the_gram_route_finds_which_bounds_hold(emulated, ran, stages, n, dtype,
     agrees(A, b[1:2], bounds=(-0.2, 0.3), penalty=np.diff(np.eye(n), axis=0), damp=2)
 
 
-def test_bounds_on_one_wider_matrix_have_a_warp_each(emulated, ran):
+def test_bounds_on_one_wider_matrix_have_a_warp_each(rng, emulated, ran):
     A, b = system(40, 20, "f", True, 21)
     agrees(A, b, bounds=(0, None))
     agrees(A, b, bounds=(0, None), equality=(np.ones(20), 1), weights=rng.random(40), damp=0.5)
@@ -100,7 +100,7 @@ def test_bounds_on_one_wider_matrix_have_a_warp_each(emulated, ran):
     "options",
     [
         {"bounds": (0, None)},
-        {"bounds": (-rng.random(300), 0.1)},
+        {"bounds": (-AT_IMPORT.random(300), 0.1)},
         {"damp": np.arange(1.0, 12), "bounds": (0, None)},
     ],
 )
@@ -167,7 +167,7 @@ def test_b_stays_on_the_device_while_a_damping_is_chosen(emulated, traffic, is_g
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_sparse", [False, True])
-def test_b_stays_on_the_device_for_a_derivative(emulated, traffic, is_sparse):
+def test_b_stays_on_the_device_for_a_derivative(rng, emulated, traffic, is_sparse):
     A, b = system(400, 4, "d", True, 30)
     A[:, 1:] *= rng.random((400, 3)) < 0.1
     csr, g, wanted = sparse.csr_array(A), rng.standard_normal((30, 4)), {"a", "b", "damp", "lo"}
@@ -189,7 +189,7 @@ def test_b_stays_on_the_device_for_a_derivative(emulated, traffic, is_sparse):
         assert np.abs(found[name].get() - value).max() <= 1e-9 * np.abs(value).max()
 
 
-def test_a_prepared_pattern_crosses_once(emulated, traffic):
+def test_a_prepared_pattern_crosses_once(rng, emulated, traffic):
     A, b = system(300, 12, "f", True)
     csr = sparse.csr_array(A * (rng.random(A.shape) < 0.5))
     parts = map(emulated.asarray, (csr.data, csr.indices, csr.indptr))

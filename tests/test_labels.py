@@ -7,11 +7,20 @@ import xarray as xr
 
 from gpukacz import Discrepancy, Status, lstsq, prepare, solve
 
-rng = np.random.default_rng(0)
+AT_IMPORT = np.random.default_rng(0)
 TIMES, TERMS, SITES = list("abcdefg"), list("uvw"), list("ABCDEFG")
-A, B, W = rng.standard_normal((7, 3)), rng.standard_normal((7, 7)), rng.random((7, 7))
-LO, L, C, D = -rng.random(3), rng.random((3, 3)), rng.random((2, 3)), 0.1 * rng.random((7, 2))
-DAMP = rng.random(7)
+A, B, W = (
+    AT_IMPORT.standard_normal((7, 3)),
+    AT_IMPORT.standard_normal((7, 7)),
+    AT_IMPORT.random((7, 7)),
+)
+LO, L, C, D = (
+    -AT_IMPORT.random(3),
+    AT_IMPORT.random((3, 3)),
+    AT_IMPORT.random((2, 3)),
+    0.1 * AT_IMPORT.random((7, 2)),
+)
+DAMP = AT_IMPORT.random(7)
 INPUTS = {
     "A": (A, dict(time=TIMES, term=TERMS)),
     "b": (B, dict(site=SITES, time=TIMES)),

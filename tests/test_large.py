@@ -11,8 +11,6 @@ import gpukacz
 from gpukacz import BatchedCSR, Status, lstsq, prepare, solve
 from gpukacz._backends.array.large.products import HostMatrix
 from gpukacz._backends.native.cpu_products import normal_product
-from gpukacz._plan import route
-from gpukacz._plan import sparse as sparse_plan
 
 CASES = int(os.environ.get("GPUKACZ_CASES", "2000")) // 10
 
@@ -57,16 +55,13 @@ def effects(rng, workers, firms, years=4, moving=0.5):
 
 
 @pytest.fixture
-def eager(monkeypatch):
+def eager(force):
     """Small cases take the stages of large ones."""
-    for name in "LEAST_COST", "CALL_COST", "SCALAR_COST", "LANE_COST":
-        monkeypatch.setattr(sparse_plan, name, 0)
-    for name in "FACTOR_COST", "SOLVE_COST":
-        monkeypatch.setattr(sparse_plan, name, 1e-3)
+    force(sparsity=True)
 
 
 def first_for(backend):
-    return "library" if backend in ("numpy", "cupy") else "banded"
+    return "cholesky" if backend in ("numpy", "cupy") else "banded"
 
 
 @pytest.mark.parametrize("dtype, tolerance", [("f", 1e-5), ("d", 1e-10)])
@@ -124,16 +119,16 @@ def test_a_long_series_takes_memory_by_its_length(host, stages, dtype, tolerance
 
 
 def test_a_sparse_factor_is_kept(host, stages, monkeypatch):
-    from gpukacz._backends.array.large import factors
+    from gpukacz._backends.array.large import cholesky
 
-    rng, made, lu = np.random.default_rng(0), [], factors._sparse_lu
-    monkeypatch.setattr(factors, "_sparse_lu", lambda *v: made.append(1) or lu(*v))
+    rng, made, lu = np.random.default_rng(0), [], cholesky._sparse_lu
+    monkeypatch.setattr(cholesky, "_sparse_lu", lambda *v: made.append(1) or lu(*v))
     same, step = sparse.identity(30), differences(30, 1)
     L = sparse.vstack([sparse.kron(same, step), sparse.kron(step, same)]).tocsr()
     A = sparse.identity(900, format="csr")[rng.random(900) < 0.2]
     prepared, b = prepare(A, penalty=L), rng.standard_normal((3, 40, A.shape[0]))
     x = np.array([lstsq(prepared, part, damp=2, backend=host).x for part in b])
-    assert stages == ["library"] * 3 and len(made) == 1
+    assert stages == ["cholesky"] * 3 and len(made) == 1
     rows = sparse.vstack([A, 2 * L]).toarray()
     assert (errors(x, b @ np.linalg.pinv(rows)[:, : A.shape[0]].T) < 1e-10).all()
     size = prepared.nbytes
@@ -150,7 +145,7 @@ def test_dummies_get_their_rank_and_least_norm(host, stages, moving):
     with pytest.warns(gpukacz.RankWarning):
         result = lstsq(A, b, x0=x0, backend=host)
     inverse = np.linalg.pinv(A.toarray(), 1e-10)
-    assert stages[-1] == "library" and (result.rank == round(np.trace(inverse @ A))).all()
+    assert stages[-1] == "cholesky" and (result.rank == round(np.trace(inverse @ A))).all()
     assert (errors(result.x, x0 + (b - A @ x0) @ inverse.T) < 1e-9).all()
 
 
@@ -158,7 +153,7 @@ def test_a_converged_iteration_is_not_factored_at_great_cost(cpu, stages):
     A = effects(np.random.default_rng(0), 2500, 101, years=1)
     b = np.random.default_rng(1).standard_normal(2500)
     x = lstsq(A, b).x
-    assert len(stages) == 1 and stages[0] in ("library", "lstsq")
+    assert len(stages) == 1 and stages[0] in ("cholesky", "lstsq")
     assert errors(x, A.T @ sparse.linalg.spsolve((A @ A.T).tocsc(), b)) < 1e-8
 
 
@@ -171,7 +166,7 @@ def test_one_large_dense_system(cpu, stages, monkeypatch, twin, in_single):
     if twin:
         A[:, twin] = A[:, 0] + 1e-3 * A[:, twin]
     result = lstsq(A, b)
-    assert stages == ["library"] and formed == in_single
+    assert stages == ["cholesky"] and formed == in_single
     assert errors(result.x, np.linalg.lstsq(A, b)[0]) < 1e-9
 
 
@@ -214,13 +209,13 @@ def test_converged_means_right(host, eager, stages):
             A, np.tile(b, (1 + 4 * (seed % 2), 1)), backend=host, on_failure="ignore", **given
         )
         ended.append(stages[-1])
-        if stages[-1] in ("banded", "library"):
+        if stages[-1] in ("banded", "cholesky"):
             assert result.converged.all()
             assert errors(result.x[0], exact(A, b, **options)) < (
                 1e-4 if b.dtype == "f" else 1e-9
             ), seed
     print(host, {name: ended.count(name) for name in set(ended)})
-    assert ended.count(first_for(host)) > CASES / 5 and ended.count("library") > CASES / 5
+    assert ended.count(first_for(host)) > CASES / 5 and ended.count("cholesky") > CASES / 5
 
 
 @pytest.mark.slow
@@ -244,11 +239,11 @@ def test_solve_tells_noise_from_none(backend, eager, stages):
     assert errors(result.x[0], np.arange(60.0)) < 1e-12
 
 
-@pytest.mark.parametrize("moving, expected", [(0.5, ["lsmr"]), (0.001, ["lsmr", "library"])])
+@pytest.mark.parametrize("moving, expected", [(0.5, ["lsmr"]), (0.001, ["lsmr", "cholesky"])])
 def test_a_large_pattern_is_factored_only_if_the_iteration_is_slow(
-    host, stages, ran, monkeypatch, moving, expected
+    host, stages, ran, force, moving, expected
 ):
-    monkeypatch.setattr(sparse_plan, "TRIAL_ENTRIES", 1 << 17)
+    force(trial=True)
     rng = np.random.default_rng(0)
     A = effects(rng, 20_000, 600, moving=moving)
     x = A.T @ rng.standard_normal(A.shape[0])  # so it has the least norm
@@ -271,15 +266,14 @@ def test_the_one_pass_product_is_right_for_rows_of_every_length(cpu):
     assert errors(product(v).T, (dense.T @ (w * (dense @ v))).T).max() < 1e-13
 
 
-def test_one_pass_products_take_a_penalty_and_any_number_of_threads(cpu, stages, ran, monkeypatch):
-    monkeypatch.setattr(sparse_plan, "TRIAL_ENTRIES", 1 << 14)
+def test_one_pass_products_take_a_penalty_and_any_number_of_threads(cpu, stages, ran, force):
+    force(trial=True, iteration_first=True)
     rng, L = np.random.default_rng(0), differences(1200)
     A = sparse.random(12_000, 1200, 0.004, "csr", random_state=0) @ sparse.diags(
         np.geomspace(1, 9, 1200)
     )
     b, w = rng.standard_normal(12_000), rng.random((2, 12_000))
     options = dict(weights=w, penalty=L, damp=[0.5, 2])
-    monkeypatch.setattr(route, "CHEAP", 0), monkeypatch.setattr(route, "TYPICAL_SWEEPS", 0)
     one, three = (lstsq(A, b, threads=k, **options) for k in (1, 3))
     assert stages == ["lsmr"] * 2 and "normal_product" in ran and np.array_equal(one.x, three.x)
     for x, own, damp in zip(one.x, w, options["damp"], strict=True):

@@ -11,9 +11,9 @@ from test_large import differences, effects, errors, exact
 
 from gpukacz import Discrepancy, Status, lstsq, prepare, solve
 
-rng = np.random.default_rng(0)
-A = rng.standard_normal((50, 20)) * (rng.random((50, 20)) < 0.4)
-B = rng.standard_normal((5, 50))
+AT_IMPORT = np.random.default_rng(0)
+A = AT_IMPORT.standard_normal((50, 20)) * (AT_IMPORT.random((50, 20)) < 0.4)
+B = AT_IMPORT.standard_normal((5, 50))
 FORMS = {
     "dense": np.asarray,
     "sparse": sparse.csr_array,
@@ -36,7 +36,7 @@ def test_the_iterates_are_scipys(backend, form, unit):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("dtype, tolerance", [("f", 1e-3), ("d", 1e-8)])
-def test_weights_gaps_damping_and_a_start(backend, form, dtype, tolerance):
+def test_weights_gaps_damping_and_a_start(rng, backend, form, dtype, tolerance):
     a, b, w = (
         (A * np.geomspace(1, 10, 20)).astype(dtype),
         B.astype(dtype),
@@ -57,7 +57,7 @@ def test_weights_gaps_damping_and_a_start(backend, form, dtype, tolerance):
 
 
 @pytest.mark.parametrize("moving", [0.5, 0.01])
-def test_scaled_columns_still_give_the_least_norm(host, moving):
+def test_scaled_columns_still_give_the_least_norm(rng, host, moving):
     a = effects(np.random.default_rng(1), 300, 12, moving=moving)
     b, x0 = rng.standard_normal((2, a.shape[0])), rng.standard_normal(312)
     result = lstsq(a, b, method="lsmr", x0=x0, backend=host)
@@ -87,7 +87,7 @@ def test_solve_and_its_failures(host):
     )
 
 
-def test_any_number_of_threads_gives_the_same_bits(cpu):
+def test_any_number_of_threads_gives_the_same_bits(rng, cpu):
     a = sparse.random(20_000, 500, 0.03, "csr", random_state=0)
     b = rng.standard_normal((4, 20_000))
     one, three = (lstsq(a, b, method="lsmr", threads=k) for k in (1, 3))

@@ -8,8 +8,8 @@ from scipy import linalg
 
 from gpukacz import Discrepancy, Status, lstsq, prepare, solve
 
-rng = np.random.default_rng(0)
-A = rng.standard_normal((70, 5))
+AT_IMPORT = np.random.default_rng(0)
+A = AT_IMPORT.standard_normal((70, 5))
 COUNT = (1 << 20) // A.size + 1  # the fewest chains that take the products
 
 
@@ -26,7 +26,7 @@ def exact(a, b, damp=0.0, penalty=None):
 
 
 @pytest.mark.parametrize("chains, first", [(COUNT - 1, "gram"), (COUNT, "products")])
-def test_both_sides_of_the_border(host, stages, chains, first):
+def test_both_sides_of_the_border(rng, host, stages, chains, first):
     b = rng.standard_normal((chains, 70))
     result = lstsq(A, b, backend=host, uncertainty="stderr")
     assert stages == [first] and (errors(result.x, np.linalg.lstsq(A, b.T)[0].T) < 1e-12).all()
@@ -49,7 +49,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("kind", ["u1", "i1", "u2", "i2", "i4", "f2", "f4", "f8"])
-def test_b_as_people_store_it(cpu, stages, layout, kind):
+def test_b_as_people_store_it(rng, cpu, stages, layout, kind):
     b = (rng.random((3003, 70)) * 120 - 60 * (kind[0] != "u")).astype(kind)
     a = np.float32(A)
     result = lstsq(a, LAYOUTS[layout](b))
@@ -58,7 +58,7 @@ def test_b_as_people_store_it(cpu, stages, layout, kind):
     assert (errors(result.x.reshape(-1, 5), expected) < 1e-6).all()
 
 
-def test_a_stack_of_integers_is_not_copied(cpu):
+def test_a_stack_of_integers_is_not_copied(rng, cpu):
     stack = rng.integers(0, 4000, (70, 400, 500), "u2")
     tracemalloc.start()
     lstsq(np.float32(A), np.moveaxis(stack, 0, -1))
@@ -69,7 +69,7 @@ def test_a_stack_of_integers_is_not_copied(cpu):
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype, tolerance", [("f", 1e-5), ("d", 1e-9)])
-def test_gaps_of_every_extent(host, stages, order, dtype, tolerance):
+def test_gaps_of_every_extent(rng, host, stages, order, dtype, tolerance):
     a, b = A.astype(dtype), rng.standard_normal((COUNT, 70)).astype(dtype, order)
     seen = np.arange(COUNT) % 71
     b[rng.permuted(np.tile(np.arange(70), (COUNT, 1)), axis=1) >= seen[:, None]] = np.nan
@@ -84,7 +84,7 @@ def test_gaps_of_every_extent(host, stages, order, dtype, tolerance):
         assert result.dof[k] == seen[k] - 5
 
 
-def test_a_few_matrices_with_many_series_each(host, stages):
+def test_a_few_matrices_with_many_series_each(rng, host, stages):
     a, b = rng.standard_normal((3, 1, 70, 5)), rng.standard_normal((4 * COUNT, 70))
     a[1, 0, :, 4], b[7, 3] = np.nan, np.nan
     result = lstsq(a, b, backend=host, on_failure="ignore")
@@ -94,7 +94,7 @@ def test_a_few_matrices_with_many_series_each(host, stages):
         assert (errors(result.x[k, 8:], b[8:] @ np.linalg.pinv(a[k, 0]).T) < 1e-12).all()
 
 
-def test_a_series_nearly_orthogonal_to_the_columns_is_refined(host, stages):
+def test_a_series_nearly_orthogonal_to_the_columns_is_refined(rng, host, stages):
     a = rng.integers(-9, 9, (35, 5)).repeat(2, axis=0) * 1.0
     b = np.tile(a @ np.arange(1.0, 6), (COUNT, 1))
     b[5] += 2.0**40 * (-1) ** np.arange(70)
@@ -105,7 +105,7 @@ def test_a_series_nearly_orthogonal_to_the_columns_is_refined(host, stages):
 
 @pytest.mark.parametrize("m, n", [(150, 100), (100, 150)])
 @pytest.mark.parametrize("has_penalty", [False, True])
-def test_a_path_of_dampings(backend, stages, m, n, has_penalty):
+def test_a_path_of_dampings(rng, backend, stages, m, n, has_penalty):
     a, b = rng.standard_normal((m, n)), rng.standard_normal(m)
     damp, penalty = np.geomspace(1e-2, 1e3, 12), np.diff(np.eye(n), 2, 0) if has_penalty else None
     result = lstsq(prepare(a), b, damp=damp, penalty=penalty, backend=backend)
@@ -114,7 +114,7 @@ def test_a_path_of_dampings(backend, stages, m, n, has_penalty):
     assert np.allclose(result.residual, errors(result.x @ a.T, b), 1e-5, 0)
 
 
-def test_solve_accepts_only_what_meets_its_tolerance(host, stages):
+def test_solve_accepts_only_what_meets_its_tolerance(rng, host, stages):
     b = rng.standard_normal((COUNT, 5)) @ A.T
     b[3, 0] += 1e-3
     result = solve(A, b, backend=host, on_failure="ignore")
@@ -130,7 +130,7 @@ def score(a, b, damp, penalty):
 
 
 @pytest.mark.parametrize("damp", ["gcv", 1e6])
-def test_a_large_damping_leaves_the_straight_line(host, damp):
+def test_a_large_damping_leaves_the_straight_line(rng, host, damp):
     t, curvature = np.arange(60), np.diff(np.eye(60, dtype="f"), 2, 0)
     b = np.float32(40 + 0.01 * t + rng.standard_normal((100, 60)))
     b[rng.random(b.shape) < 0.1] = np.nan
@@ -146,7 +146,7 @@ def test_a_large_damping_leaves_the_straight_line(host, damp):
 
 
 @pytest.mark.parametrize("own", [(), (100,)])
-def test_no_fit_is_worse_than_one_in_the_penaltys_null_space(host, own):
+def test_no_fit_is_worse_than_one_in_the_penaltys_null_space(rng, host, own):
     a, b = rng.standard_normal((*own, 20, 40)), rng.standard_normal((100, 20))
     result = lstsq(a, b, damp="gcv", penalty=np.diff(np.eye(40), 2, 0), backend=host)
     lines = a @ np.vander(np.arange(40.0), 2)
@@ -187,7 +187,7 @@ def test_the_chosen_damping_in_raw_units(host, seed, shared):
     assert abs(np.linalg.norm(b - a @ result.x[0].astype(float)) / level - 1) < 1e-3
 
 
-def test_exact_data_needs_no_damping(backend):
+def test_exact_data_needs_no_damping(rng, backend):
     a, x = rng.standard_normal((100, 50)), rng.standard_normal((2, 50))
     result = lstsq(a, x @ a.T, damp="gcv", backend=backend)
     assert result.converged.all() and (errors(result.x, x) < 1e-9).all()

@@ -22,10 +22,10 @@ NORMS = {
     Huber(2): sm.robust.norms.HuberT(2),
     Bisquare(6): sm.robust.norms.TukeyBiweight(6),
 }
-rng = np.random.default_rng(0)
-A = np.c_[np.ones(41), rng.standard_normal((41, 3))]
-B = rng.standard_normal((6, 4)) @ A.T + 0.1 * rng.standard_normal((6, 41))
-B += 3 * (rng.random(B.shape) < 0.1)
+AT_IMPORT = np.random.default_rng(0)
+A = np.c_[np.ones(41), AT_IMPORT.standard_normal((41, 3))]
+B = AT_IMPORT.standard_normal((6, 4)) @ A.T + 0.1 * AT_IMPORT.standard_normal((6, 41))
+B += 3 * (AT_IMPORT.random(B.shape) < 0.1)
 
 
 def rlm(A, b, loss):
@@ -52,7 +52,7 @@ def test_the_stack_loss_data(backend, loss):
 
 @pytest.mark.parametrize("loss", ["huber", "bisquare"])
 @pytest.mark.parametrize("dtype, tolerance", [("f", 1e-5), ("d", 1e-9)])
-def test_weights_gaps_and_own_matrices(host, loss, dtype, tolerance, monkeypatch):
+def test_weights_gaps_and_own_matrices(rng, host, loss, dtype, tolerance, monkeypatch):
     monkeypatch.setattr(robust, "CHUNK_ENTRIES", (41 * 4, 0))
     own, w = (
         (A + 0.01 * rng.random((6, 41, 4))).astype(dtype),
@@ -74,7 +74,7 @@ def test_weights_gaps_and_own_matrices(host, loss, dtype, tolerance, monkeypatch
 
 
 @pytest.mark.parametrize("loss", ["huber", "bisquare"])
-def test_many_series_by_products(cpu, stages, loss):
+def test_many_series_by_products(rng, cpu, stages, loss):
     b = rng.standard_t(2, (20_000, 41)) + A @ [5, 1, 2, 3]
     result = lstsq(A, b, loss=loss, on_failure="ignore")
     assert "products" in stages and result.converged.mean() > 0.999

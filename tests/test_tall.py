@@ -7,7 +7,6 @@ from oracle import true_residual
 from gpukacz import Status, _engine, problems, solve
 from gpukacz._backends.native import cpu as cpu_backend
 from gpukacz._outputs import Outputs
-from gpukacz._plan import costs, route
 from gpukacz._stage import HANDED_ON
 
 
@@ -16,17 +15,15 @@ def product(A, x):
 
 
 @pytest.fixture
-def from_zero(monkeypatch):
+def from_zero(force):
     """Makes small systems begin with sweeps, and without a fit to a sample."""
-    monkeypatch.setattr(route, "SAMPLED_ROWS", 100)
-    for name, value in ("PASS_COST", 1000), ("GPU_STEP_COST", 100):
-        monkeypatch.setattr(costs, name, value)
+    force(iteration_first=True, sample=False)
 
 
 @pytest.fixture
-def starts(monkeypatch):
+def starts(monkeypatch, force):
     """The kernel and the outputs of each stage that ran on a sample. The sweeps do the check."""
-    monkeypatch.setattr(route, "_checks_with_start", lambda *_: False)
+    force(checked_start=False)
     seen, run = [], _engine._Run.one
 
     def watched(self, problem, stage, chosen):
@@ -40,10 +37,9 @@ def starts(monkeypatch):
 
 
 @pytest.fixture
-def cycling(monkeypatch, from_zero):
+def cycling(force):
     """Makes small systems start with `gk` on every eighth row, on any backend."""
-    monkeypatch.setattr(route, "SAMPLED_ROWS", 1.5)
-    monkeypatch.setattr(route, "_swept_step", lambda *_: 8)
+    force(iteration_first=True, swept_step=8, swept_sweeps=200)
 
 
 def errors(result, x):
@@ -212,9 +208,8 @@ def test_every_instruction_set_sweeps_a_sample(
     assert np.abs(found - expected).max() < tolerance < np.abs(found - x).max() / 10
 
 
-def test_each_chain_gets_the_first_start_that_works(backend, cycling, starts, monkeypatch):
-    # About 16 sweeps, at the costs of `from_zero`.
-    monkeypatch.setattr(route, "SWEPT_OVERRUN", 0.15)
+def test_each_chain_gets_the_first_start_that_works(backend, cycling, starts, force):
+    force(swept_sweeps=16)
     A, _, x = problems.gaussian(640, 40, batch=3, dtype="f")
     A[1], A[2] = weakened(A[1], 2e-2), weakened(A[2], 3e-4)
     result = solve(A, product(A, x), backend=backend, on_failure="raise")

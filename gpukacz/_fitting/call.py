@@ -50,6 +50,8 @@ def _run(arrays: Arrays, settings: Settings, warn: Warn) -> Result:
             out, first, backend = _loop(problem, settings)(problem, settings, xp, monitor)
         finally:
             monitor.close()
+        if first.marks_undetermined:
+            out.mark_undetermined()
         result = out.result(problem.shape, first.method, backend, home)
         if settings.on_failure != "ignore":
             _report(result, settings, first, problem, monitor, warn)
@@ -63,6 +65,13 @@ def _report(
         problem.m + first.form.constraints >= problem.n or problem.damp or settings.chooses_damp
     )
     is_expected = settings.rcond is not None or settings.undetermined or not is_tall
+    if monitor.adjoint_mismatch:
+        warn(
+            f"A's rmatvec is not the adjoint of its matvec: they differ by "
+            f"{monitor.adjoint_mismatch:.2%} on random vectors, so an iteration cannot find x. "
+            "For complex data, rmatvec must conjugate",
+            ConvergenceWarning,
+        )
     if monitor.may_lose_rank and not is_expected and (message := rank_report(result)):
         warn(message, RankWarning)
     if monitor.saw_failure and (
@@ -84,6 +93,10 @@ def _loop(problem: Problem, settings: Settings) -> equality.Solve:
         from .robust import solve
     elif settings.recipe and not settings.recipe.traits.uses_every_row:
         from .quantile import solve
+    elif problem.x0:
+        from .homogeneous import with_null_space_of_x0
+
+        solve = with_null_space_of_x0(solve)
     return equality.with_independent_rows(solve) if problem.c else solve
 
 

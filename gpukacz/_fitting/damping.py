@@ -97,7 +97,9 @@ class _Choice:
         )
 
     def by_spectrum(self) -> None:
-        backend, (first, *_), *_ = _engine.planned(self.problem, self.settings, self.xp)
+        backend, (first, *_), *_ = _engine.planned(
+            self.problem, _engine.for_damping(self.problem, self.settings), self.xp
+        )
         in_place = (backend.name in ("cuda", "cupy")) == (self.xp is not np)
         fits_too = (
             first.recipe is PRODUCTS
@@ -128,7 +130,7 @@ class _Choice:
         """
         problem, xp, form = self.problem, self.xp, self.problem.form
         known = (
-            decomposition(problem, self.stage)
+            decomposition(problem, first)
             if form.shares_gram and _plan.can_decompose(form)
             else None
         )
@@ -137,7 +139,9 @@ class _Choice:
         known, lacking = on_device(xp, problem, known), []
         for start, stop in chunks(problem):
             part = Projected(xp, problem, first, known, start, stop)
-            damp = self.chosen_from(Spectrum.of_products(part), slice(start, stop), xp)
+            damp = self.chosen_from(
+                Spectrum.of_products(part, self.stage.rcond), slice(start, stop), xp
+            )
             damp = xp.where((part.b_squares > 1e-200) & (part.b_squares < 1e200), damp, np.nan)
             self.damp[start:stop] = to_numpy(damp)
             lacking.append(start + np.flatnonzero(np.isnan(self.damp[start:stop])))
@@ -148,11 +152,7 @@ class _Choice:
 
     def by_own_rows(self, chosen: Array) -> None:
         given = self.problem.penalty
-        penalty = (
-            None
-            if given is None
-            else Penalty.of(wide(given.on_host(self.problem.dtype)), self.stage.rcond)
-        )
+        penalty = None if given is None else Penalty.of(wide(given.on_host(self.problem.dtype)))
 
         def choose(p: Chunk, chains: slice) -> Array:
             spectrum, scale = Spectrum.of_rows(p, penalty)

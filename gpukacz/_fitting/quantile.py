@@ -13,6 +13,7 @@ from .._monitor import Monitor
 from .._numbers import abs2, norm, wide
 from .._problem.call import Settings
 from .._problem.problem import Problem
+from .._problem.transforms import without_nan
 from .._result import Status
 from .products import rows_of, times
 
@@ -23,17 +24,25 @@ class _Rows:
     """Some chains of a problem, on the host. Each array has a row for each of them."""
 
     def __init__(self, problem: Problem, settings: Settings, rtol: float, chosen: Array) -> None:
-        self.problem, self.chosen = problem.select(chosen), chosen
+        self.problem, self.chosen = without_nan(problem).select(chosen), chosen
         self.settings = Settings(None, True, backend=settings.backend, threads=settings.threads)
-        self.b, self.single = wide(rows_of(np, self.problem, problem.b)), problem.dtype.char in "fF"
+        b, gaps = wide(rows_of(np, self.problem, problem.b)), self.problem.weights
+        self.is_used = (
+            np.ones(b.shape, bool) if gaps is None else rows_of(np, self.problem, gaps) != 0
+        )
+        self.b, self.single = np.where(self.is_used, b, 0), problem.dtype.char in "fF"
         atol = rows_of(np, self.problem, problem.atols) if problem.atols else settings.atol
         self.tolerance = np.maximum(rtol * norm(self.b), atol)[:, None]
 
+    def image(self, x: Array) -> Array:
+        return np.where(self.is_used, times(np, self.problem, x), 0)
+
     def residuals(self, x: Array) -> Array:
-        return np.abs(self.b - times(np, self.problem, x))
+        return np.abs(self.b - self.image(x))
 
     def fit(self, b: Array, weights: Array) -> Array:
-        problem = self.problem.with_rows(b=b, weights=weights)._replace(x0=None, atols=None)
+        problem = self.problem.with_rows(b=b, weights=weights * self.is_used)
+        problem = problem._replace(x0=None, atols=None)
         return _engine.solve(problem, self.settings, np, Monitor(0, False, None)).out.arrays["x"]
 
     def are_determined(self, x: Array) -> Array:
@@ -42,8 +51,8 @@ class _Rows:
         if kept.all():
             return kept.all(axis=1)
         probe = np.random.default_rng(0).standard_normal(x.shape[1]) + 0 * x
-        image = times(np, self.problem, probe)
-        unseen = image - times(np, self.problem, self.fit(image, kept * 1.0))
+        image = self.image(probe)
+        unseen = image - self.image(self.fit(image, kept * 1.0))
         return norm(unseen) <= UNSEEN[self.single] * norm(image)
 
     def least_deviations(self) -> Array:
@@ -71,9 +80,8 @@ def solve(problem: Problem, settings: Settings, xp: Any, monitor: Monitor) -> _e
         rows, at = _Rows(problem, settings, first.rtol, chosen), xp.asarray(chosen)
         r = rows.residuals(x := rows.least_deviations())
         kept = r <= rows.tolerance
-        found = rows.are_determined(x) & (
-            kept.mean(axis=1) >= first.recipe.options["q"] - 1 / problem.m
-        )
+        used, met = rows.is_used.sum(axis=1), (kept & rows.is_used).sum(axis=1)
+        found = rows.are_determined(x) & (met >= first.recipe.options["q"] * used - 1)
         found &= ((abs2(r) * kept).sum(axis=1, keepdims=True) ** 0.5 <= rows.tolerance)[:, 0]
     arrays["status"][at] = xp.asarray(np.where(found, 0, int(Status.STALLED)).astype("int32"))
     at = xp.asarray(chosen[found])

@@ -18,7 +18,7 @@ from .._headers import by_precision, constant
 from .._monitor import Monitor
 from .._numbers import row_squares, wide
 from .._outputs import Outputs
-from .._problem.call import Settings
+from .._problem.call import Huber, Settings
 from .._problem.problem import Problem
 from .._problem.transforms import without_nan
 from .._result import Status
@@ -29,6 +29,8 @@ SETTLED_X, SETTLED_WEIGHTS = by_precision("kSettledX"), by_precision("kSettledWe
 RESIDUAL_ROUNDINGS = constant("kRobustRoundings")
 NEAR_WEIGHTS, LONGEST_JUMP = constant("kNearWeights"), constant("kLongestJump")
 LONGEST_RETREAT, PATIENCE = constant("kLongestRetreat"), constant("kRobustPatience")
+FARTHEST_RESIDUAL, FARTHEST_START = constant("kFarthestResidual"), constant("kFarthestStart")
+SLOWNESS_MARGIN = constant("kSlownessMargin")
 NORMAL_QUARTILE = 0.6744897501960817
 CHUNK_ENTRIES = 1 << 18, 1 << 24  # of b, on the host and on a GPU
 _EPS = float(np.finfo(float).eps)
@@ -121,7 +123,8 @@ class _Reweighting:
         self.stage, self.monitor = _plan.plain_sweeps(problem.form, settings), monitor
         self.problem, self.found = without_nan(problem).in_double(), out.arrays
         self.asked = settings._replace(rcond=self.stage.rcond, callback=None, progress=False)
-        self.settings = self.asked._replace(uncertainty=None, undetermined=None)
+        self.settings = self.asked._replace(uncertainty=None)
+        self.plain_rank = out.arrays["rank"].copy()
         self.xp = module_of(out.arrays["x"])
 
     def fit(self, problem: Problem, settings: Settings) -> dict[str, Array]:
@@ -129,10 +132,12 @@ class _Reweighting:
         self.monitor.learn_from(monitor)
         return solved.out.arrays
 
-    def refit(self, chains: _Chains, weights: Array, settings: Settings) -> dict[str, Array]:
+    def refit(
+        self, chains: _Chains, b: Array, weights: Array, settings: Settings
+    ) -> dict[str, Array]:
         total = weights if chains.given is None else weights * chains.given
         problem = self.problem.select(chains.chosen)
-        return self.fit(problem.with_rows(b=chains.b, weights=total), settings)
+        return self.fit(problem.with_rows(b=b, weights=total), settings)
 
     def load(self, chosen: Array) -> _Chains:
         xp, problem = self.xp, self.problem.select(chosen)
@@ -156,18 +161,35 @@ class _Reweighting:
             zeros + 1,
         )
 
-    def begin(self, chosen: Array) -> _Chains:
-        """From the plain fit."""
-        xp, chains = self.xp, self.load(chosen)
-        sizes, plain = (
-            chains.sizes(chains.b.copy()),
-            self.fit(self.problem.select(chosen), self.settings),
-        )
+    def begin(self, chosen: Array, start: Array = None) -> _Chains:
+        """From the plain fit, unless there is a `start`."""
+        xp, chains, problem = self.xp, self.load(chosen), self.problem.select(chosen)
+        sizes = chains.sizes(chains.b.copy())
         typical = xp.where(chains.counts > 0, _median(sizes, chains.counts), 1)
         if not bool(typical.all()):
             typical = xp.where(typical > 0, typical, xp.where(sizes < np.inf, sizes, 0).max(axis=1))
-        chains = chains._replace(x=plain["x"], rounding=xp.maximum(_EPS * typical, 1e-300))
-        return self.without(chains, plain["status"] != 0, plain)
+        chains = chains._replace(rounding=xp.maximum(_EPS * typical, 1e-300))
+        if start is not None:
+            return chains._replace(x=wide(start))
+        # A value that stands for "no data" could make the plain fit overflow.
+        farthest = FARTHEST_START * typical[:, None]
+        if bool((is_far := (sizes > farthest) & (sizes < np.inf)).any()):
+            problem = problem.with_rows(b=xp.where(is_far, chains.b / sizes * farthest, chains.b))
+        plain = self.fit(problem, self.settings)
+        self.plain_rank[xp.asarray(chosen)] = plain["rank"]
+        return self.without(chains._replace(x=plain["x"]), plain["status"] != 0, plain)
+
+    def regain_rank(self) -> None:
+        """An outlier can pull the plain fit so far that the bisquare drops its whole group. Those
+        chains start again from Huber's estimate, which drops no row."""
+        found, asked = self.found, (self.loss, self.threshold)
+        lost = np.flatnonzero(to_numpy((found["rank"] < self.plain_rank) & (found["status"] == 0)))
+        start = None
+        for self.loss, self.threshold in (("huber", Huber().t), asked) if len(lost) else ():
+            chains = self.begin(lost, start)
+            while len(chains.chosen):
+                chains = self.one_round(chains)
+            start = found["x"][self.xp.asarray(lost)]
 
     def without(self, chains: _Chains, ends: Array, fit: dict[str, Array]) -> _Chains:
         """Enters the results of those that end."""
@@ -178,6 +200,21 @@ class _Reweighting:
             self.found[name][at] = converted(values[ends], self.found[name].dtype)
         return chains.only(~ends)
 
+    def within_reach(self, chains: _Chains, weights: Array, scale: Array) -> tuple[Array, Array]:
+        """b and the weights for a fit. Huber's pull of a far outlier does not depend on how far it
+        is, so it is brought nearer, which keeps its square in range."""
+        xp, least = self.xp, 1 / FARTHEST_RESIDUAL
+        if self.loss != "huber":
+            return chains.b, weights
+        is_far = weights < least if chains.given is None else (weights < least) & (chains.given > 0)
+        if not bool(is_far.any()):
+            return chains.b, weights
+        fitted = times(xp, self.problem.select(chains.chosen), chains.x)
+        reach = FARTHEST_RESIDUAL * self.threshold * scale[:, None]
+        reach = reach if chains.given is None else reach / chains.given**0.5
+        nearer = fitted + xp.sign(chains.b - fitted) * reach
+        return xp.where(is_far, nearer, chains.b), xp.where(is_far, least, weights)
+
     def one_round(self, chains: _Chains) -> _Chains:
         xp, single = self.xp, self.stage.single
         residuals = times(xp, self.problem.select(chains.chosen), chains.x)
@@ -187,11 +224,15 @@ class _Reweighting:
         scale = xp.maximum(scale, noise)
         sizes *= (1 / (self.threshold * scale))[:, None]
         weights = _weights(self.loss, sizes)
-        fit = self.refit(chains, weights, self.settings)
+        fit = self.refit(chains, *self.within_reach(chains, weights, scale), self.settings)
         change = row_squares(xp.subtract(chains.weights, weights, out=chains.weights)) ** 0.5
         chains = chains.stepped(fit["x"], weights, (change < NEAR_WEIGHTS) & (chains.rounds > 2))
         to_go = chains.slowness * row_squares(chains.step) ** 0.5
-        settled = to_go <= SETTLED_X[single] * row_squares(fit["x"]) ** 0.5
+        x_norm = row_squares(fit["x"]) ** 0.5
+        settled = (to_go <= SETTLED_X[single] * x_norm) & (to_go < np.inf)
+        fit["error"] += self.stage.answer_eps + xp.where(
+            to_go > 0, SLOWNESS_MARGIN * to_go / x_norm, 0
+        )
         # A large coefficient must not hide that the others still move.
         settled &= change <= SETTLED_WEIGHTS[single] + self.problem.m**0.5 * noise / scale
         self.monitor.poll()
@@ -208,22 +249,24 @@ class _Reweighting:
         found["residual"][...] = reported_residual(
             xp, problem, self.stage, found["x"], found["status"]
         )
-        if not (self.asked.uncertainty or self.stage.marks_undetermined):
+        if not self.asked.uncertainty:
             return
         chains, weights = self.load(chosen), wide(found["weights"])
-        if self.asked.uncertainty:
-            # Huber's first estimate, H1, is that of a plain fit to his pseudo-observations.
-            slopes, fitted = _slopes(self.loss, weights), times(xp, problem, found["x"])
-            mean = slopes.sum(axis=1) / chains.counts
-            spread = row_squares(slopes) / chains.counts / mean**2 - 1
-            factor = (1 + found["rank"] / chains.counts * spread) / mean
-            pseudo = fitted + factor[:, None] * weights * (chains.b - fitted)
-            fit = self.fit(problem.with_rows(b=pseudo), self.asked)
-            for name in fit.keys() & {"stderr", "covariance", "sigma", "dof"}:
-                found[name][...] = converted(fit[name], found[name].dtype)
-        if self.stage.marks_undetermined:
-            marked = self.refit(chains, weights, self.settings._replace(undetermined="nan"))["x"]
-            found["x"][marked != marked] = np.nan
+        # Huber's first estimate, H1, is that of a plain fit to his pseudo-observations.
+        slopes, fitted = _slopes(self.loss, weights), times(xp, problem, found["x"])
+        mean = slopes.sum(axis=1) / chains.counts
+        spread = row_squares(slopes) / chains.counts / mean**2 - 1
+        factor = (1 + found["rank"] / chains.counts * spread) / mean
+        pseudo = fitted + factor[:, None] * weights * (chains.b - fitted)
+        fit = self.fit(problem.with_rows(b=pseudo), self.asked)
+        for name in fit.keys() & {"stderr", "covariance", "sigma", "dof"}:
+            found[name][...] = converted(fit[name], found[name].dtype)
+        if bool((found["rank"] < fit["rank"]).any()):  # the rows that kept a weight see less
+            marking = self.settings._replace(undetermined="nan")
+            is_known = self.refit(chains, chains.b, weights, marking)["determined"]
+            found["stderr"][~is_known] = np.nan
+            if "covariance" in found:
+                found["covariance"][~(is_known[:, :, None] & is_known[:, None])] = np.nan
 
 
 def solve(problem: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solved:
@@ -246,6 +289,8 @@ def solve(problem: Problem, settings: Settings, xp: Any, monitor: Monitor) -> So
             while len(chains.chosen) > (0 if chosen is chunks[-1] else size // 4):
                 chains = loop.one_round(chains)
             monitor.launched(int(chosen[-1]) + 1 - len(chains.chosen), 0)
+        if settings.loss == "bisquare":
+            loop.regain_rank()
         for chosen in chunks:
             loop.finish(chosen)
     return Solved(out, first, backend.name)

@@ -61,12 +61,10 @@ class Spectrum(NamedTuple):
     spare_rows: Array  # those that have a weight, less the values above 0
 
     @classmethod
-    def of_products(cls, part: Projected) -> Spectrum:
+    def of_products(cls, part: Projected, rcond: float) -> Spectrum:
         xp, s = part.xp, part.spectrum
-        counts, is_seen = (
-            s.data > CLEAR_OF_ERROR * s.data_error,
-            s.penalty > CLEAR_OF_ERROR * s.penalty_error,
-        )
+        counts = (s.data > CLEAR_OF_ERROR * s.data_error) & (s.data > rcond**2 * s.data_condition)
+        is_seen = s.penalty > CLEAR_OF_ERROR * s.penalty_error
         values = xp.where(counts, xp.where(is_seen, s.data / s.penalty, np.inf), 0) ** 0.5
         energy = abs2(part.c) * xp.where(counts, 1 / s.data, 0)
         spare = part.known.rows_used - counts.sum() + 0 * part.b_squares

@@ -46,7 +46,8 @@ class _Loop:
         stage, count, m = self.stage, len(sweeper.b_norm), sweeper.problem.m
         part, b_norm = Outputs.empty(stage, count, np), sweeper.b_norm
         found, pending, best = part.arrays, np.ones(count, bool), np.full(count, np.inf)
-        found["x"], found["rank"][...], found["condition"][...] = sweeper.x(), -1, np.nan
+        found["x"], found["rank"][...] = sweeper.x(), -1
+        found["condition"][...] = found["error"][...] = np.nan
         atol = sweeper.atols if sweeper.atols is not None else stage.atol
         enough, idle = np.maximum(stage.rtol * b_norm, atol) / NORM_MARGIN, np.zeros(count)
         every = math.ceil(stage.check_every) or (

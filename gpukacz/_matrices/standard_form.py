@@ -24,19 +24,21 @@ class Penalty(NamedTuple):
 
     inverse: Array  # (n, q), which L takes to orthonormal columns
     null_space: Array  # (n, n - q)
+    is_diagonal: bool
 
     @classmethod
-    def of(cls, matrix: Array, rounding: float) -> Penalty:
-        """Parts of a row below `rounding` times its size do not count."""
+    def of(cls, matrix: Array) -> Penalty:
+        """L is exact as it is given, so only the rounding of doubles limits its rank."""
         n, counts = matrix.shape[1], np.count_nonzero(matrix, axis=1)
         if (counts <= 1).all():  # a diagonal, in any units
             sizes = np.linalg.norm(matrix, axis=0)
-            return cls(np.eye(n)[:, sizes > 0] / sizes[sizes > 0], np.eye(n)[:, sizes == 0])
+            return cls(np.eye(n)[:, sizes > 0] / sizes[sizes > 0], np.eye(n)[:, sizes == 0], True)
         rows = matrix[counts > 0]
         _, values, turn = np.linalg.svd(rows * normaliser(peak(rows, 1)))
-        rank = int((values > max(rounding, n * _EPS) * values[0]).sum())
+        rank = int((values > max(n, 4 * n**0.5) * _EPS * values[0]).sum())
         seen = adjoint(turn[:rank])
-        return cls(seen @ np.linalg.inv(np.linalg.qr(matrix @ seen, "r")), adjoint(turn[rank:]))
+        inverse = seen @ np.linalg.inv(np.linalg.qr(matrix @ seen, "r"))
+        return cls(inverse, adjoint(turn[rank:]), False)
 
 
 def _graded_svd(a: Array, complete: bool) -> tuple[Array, Array, Array]:
@@ -64,11 +66,13 @@ class StandardForm(NamedTuple):
 
 def standard_form(r: Array, penalty: Penalty | None, rcond: float) -> StandardForm:
     """`r` stands for A. A direction is taken for 0 if it is below `rcond` for unit columns."""
-    norms = np.linalg.norm(r, axis=1)[:, :, None]
+    norms, rounding = np.linalg.norm(r, axis=1)[:, :, None], 4 * r.shape[2] ** 0.5 * _EPS
+    # A column of zeros has no size of its own to judge its rounding by.
+    norms = np.where(norms > 0, norms, norms.max(axis=1, keepdims=True, initial=0))
 
     def above_rounding(values: Array, directions: Array) -> Array:
         sizes = np.linalg.norm(norms * directions[:, :, : values.shape[1]], axis=1)
-        return values > max(rcond, 4 * r.shape[2] ** 0.5 * _EPS) * sizes
+        return values > max(rcond, rounding) * sizes
 
     if penalty is None:
         u, s, v = _graded_svd(r, False)
@@ -85,6 +89,8 @@ def standard_form(r: Array, penalty: Penalty | None, rcond: float) -> StandardFo
     image = r @ rest
     u, s, v = _graded_svd(image - u0 @ (adjoint(u0) @ image), True)
     counts = above_rounding(s, rest @ v)
+    if not penalty.is_diagonal:  # its inverse has mixed the columns, and with them their rounding
+        counts &= s > rounding * s[:, :1]
     return StandardForm(
         np.concatenate([u0, u * counts[:, None]], axis=2),
         np.concatenate([np.where(seen, np.inf, 0), s * counts], axis=1),

@@ -10,21 +10,34 @@ from .._outputs import bytes_per_chain
 from .._problem.call import Settings
 from .._problem.problem import Form
 from .._stage import Machine, Stage
+from . import forcing
 from .costs import cost_of_stage
+from .forcing import forced
 from .kernels import with_given_rows, with_kernel
 from .products import can_decompose, product_stage
-from .route import can_factor, plain_sweeps, stages_for
-from .sparse import UNFINISHED, may_use_sparsity, trial_of_lsmr, with_sparse_stages
+from .route import (
+    UNFINISHED,
+    can_factor,
+    default_rcond,
+    plain_sweeps,
+    stages_for,
+    trial_on_operator,
+    trial_on_pattern,
+)
+from .sparse import may_use_sparsity
 
 __all__ = [
     "UNFINISHED",
     "can_decompose",
     "can_factor",
+    "default_rcond",
+    "forced",
     "may_use_sparsity",
     "plain_sweeps",
     "plan",
     "prefers_gpu",
-    "trial_of_lsmr",
+    "trial_on_operator",
+    "trial_on_pattern",
     "with_kernel",
 ]
 
@@ -34,7 +47,6 @@ CPU_COST_PER_SECOND, BUS_BYTES_PER_SECOND, LAUNCH_SECONDS = 2e10, 12e9, 5e-4
 FEWEST_GPU_CHAINS = 64
 
 
-@functools.lru_cache(64)
 def plan(
     given: Form,
     form: Form,
@@ -46,21 +58,27 @@ def plan(
 
     `settings` must have no callback, to be kept.
     """
+    return _plan(given, form, settings, machine, sparse, forcing.state())
+
+
+@functools.lru_cache(64)
+def _plan(
+    given: Form,
+    form: Form,
+    settings: Settings,
+    machine: Machine,
+    sparse: tuple[Form, Sparsity] | None,
+    _: object,
+) -> tuple[Stage, ...]:
     forms = {"given": given, "stacked": form, "sparse": sparse[0] if sparse else form}
-    if sparse and settings.wants_direct and not can_factor(form):  # but a sparse factor may do
-        found = plan(given, form, settings._replace(recipe=None), machine, sparse)
-        if found[0].recipe.is_direct:
-            return found
-    stages = stages_for(form, settings, machine.backend)
-    if sparse or may_use_sparsity(form, settings):
-        stages = with_sparse_stages(
-            stages, forms["sparse"], sparse and sparse[1], settings, machine
-        )
+    stages = stages_for(form, settings, machine, sparse and sparse[1])
     first = stages[0]
     products = (
         product_stage(given, first, machine) if first.recipe.is_direct and not first.band else None
     )
-    stages = [with_kernel(v._replace(data_rows=given.m), forms[v.reads], machine) for v in stages]
+    # With bounds, complex rows become two real ones.
+    data_rows = given.m * (2 if given.is_complex and not form.is_complex else 1)
+    stages = [with_kernel(v._replace(data_rows=data_rows), forms[v.reads], machine) for v in stages]
     stages[0] = with_given_rows(stages[0], given)
     return (products._replace(reads="given"), *stages) if products else tuple(stages)
 
@@ -74,7 +92,7 @@ def prefers_gpu(form: Form, settings: Settings, on_gpu: bool) -> bool:
         )
     if form.is_operator or (form.chains < FEWEST_GPU_CHAINS and not on_gpu):
         return on_gpu
-    first = stages_for(form, settings, "cpu")[0]
+    first = stages_for(form, settings, Machine("cpu", 32))[0]
     work = form.chains * cost_of_stage(form, first)
     cpu_seconds = work / (CPU_COST_PER_SECOND * (first.threads or default_threads()))
     moved = form.matrices * form.matrix_bytes + form.chains * bytes_per_chain(first)

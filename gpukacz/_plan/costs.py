@@ -21,6 +21,8 @@ PRICED_RTOL = 1e-7
 # What the Gram route adds to its products: for each entry of A, and of the Gram matrix.
 PASS_COST, TRIANGLE_COST = 14, 30
 
+AFFORDABLE = 1 << 37  # `auto` makes no sparse matrix dense for a factor that costs more
+
 
 class Costs(NamedTuple):
     gram: int  # to factor one matrix

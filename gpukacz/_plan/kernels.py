@@ -25,9 +25,10 @@ import numpy as np
 
 from .._checks import memory_limit
 from .._headers import constant
-from .._methods import BANDED, BOUNDED, LSMR, ORDERS, Recipe
+from .._methods import BANDS, BOUNDED, LSMR, ORDERS, Recipe
 from .._problem.problem import Form
 from .._stage import Machine, Search, Stage, Start, padded
+from .forcing import chosen
 
 SHALLOW_DEPTH, DIRECTION_BYTES = 8, 512 << 20  # of one chain's search
 # The most columns for which the Gram route is faster with one system in each SIMD lane.
@@ -135,7 +136,7 @@ def _suits_lanes(stage: Stage, form: Form, lanes: int) -> bool:
 def _on_cpu(stage: Stage, form: Form, machine: Machine) -> Stage:
     recipe, size = stage.recipe, form.dtype.itemsize
     lanes = machine.pack_bytes // (size // (1 + form.is_complex))
-    if recipe is BANDED:
+    if recipe in BANDS:
         return stage._replace(layout="lanes" if stage.slots > 1 else "alone")
     if recipe.is_direct:
         in_lanes = recipe.name == "gram" and min(form.m, form.n) <= LANE_COLUMNS and form.chains > 1
@@ -208,7 +209,8 @@ def searches_bounds(form: Form, stage: Stage, backend: str) -> bool:
     """Whether the Gram route finds which bounds hold, and does not just hand those chains on."""
     is_fit = stage.least_squares and stage.default_rtol and not stage.uncertainty
     is_small = form.n <= WARP_COLUMNS[form.dtype.name] and _suits_a_warp(form)
-    return bool(backend == "cuda" and form.bounds and is_fit and is_small and not form.is_complex)
+    suits = backend == "cuda" and form.bounds and is_fit and is_small and not form.is_complex
+    return bool(suits and chosen("gram_searches_bounds", True))
 
 
 def with_given_rows(stage: Stage, given: Form) -> Stage:
@@ -258,7 +260,7 @@ def _on_gpu(stage: Stage, form: Form, machine: Machine) -> Stage:
         fits = form.n <= BOUNDED_WARP_COLUMNS and 8 * form.m * (form.n + 4) < machine.shared_bytes
         return stage._replace(layout="warps" if fits else "block")
     if recipe.is_direct:
-        return stage._replace(layout="systems" if recipe is BANDED else "block")
+        return stage._replace(layout="systems" if recipe in BANDS else "block")
     is_plain = not (form.is_sparse or form.damps or form.bounds or recipe.sweeps_columns)
     # A pass over all rows is faster with more threads. So a chain gets those that would idle, and a
     # whole warp if it has a start, as its one check is then most of the work.

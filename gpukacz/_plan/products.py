@@ -6,6 +6,7 @@ from .._checks import memory_limit
 from .._methods import PRODUCTS
 from .._problem.problem import Form
 from .._stage import Machine, Stage
+from .forcing import chosen
 from .kernels import L2_BYTES
 
 # A decomposition pays once the chains of its matrix have read this many of its entries in all, and
@@ -49,7 +50,7 @@ def product_stage(form: Form, direct: Stage, machine: Machine) -> Stage | None:
         or (form.damps and (form.equalities or (direct.marks_undetermined and form.m < form.n)))
     ):
         return None
-    if not (can_decompose(form) and _pays(form, machine)) or (
+    if not (can_decompose(form) and chosen("products", _pays(form, machine))) or (
         direct.least_squares and not direct.default_rtol
     ):
         return None

@@ -1,70 +1,43 @@
-"""Which methods run on which chains of a batch, and in what order."""
+"""The stages of a call: its ladder of factors, and the iterations before and after that."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from .._checks import ALWAYS_FITS, fits_in_memory, memory_limit
 from .._headers import constant
-from .._methods import (
-    BOUNDED,
-    BY_NAME,
-    COLUMN_SWEEPS,
-    DEPENDENT,
-    EXTENDED,
-    GRAM,
-    HOUSEHOLDER,
-    LAPACK,
-    LSMR,
-    recipe_of,
-)
+from .._matrices import Csr
+from .._matrices.sparsity import Sparsity, natural_band
+from .._methods import BY_NAME, COLUMN_SWEEPS, EXTENDED, LAPACK, LARGE, LSMR, recipe_of
 from .._problem.call import Settings
 from .._problem.problem import Form
 from .._result import Status
-from .._stage import Stage, Start
-from .costs import Costs, costs_of
-from .kernels import searches_bounds
+from .._stage import SINGLE_RTOL, Machine, Stage
+from . import sparse
+from .call import Call
+from .costs import AFFORDABLE, costs_of
+from .forcing import chosen
+from .ladders import TRIANGLE_BYTES, dense_factors, sparse_factors
+from .starts import starts_for
 
 # A dense chain sweeps for this many times as long as expected, and at most for as long as a
 # factorisation takes, before it is factored after all. A sparse one always gets the second.
 OVERRUN = 3
-# On a tall dense matrix, sweeps start from a fit to about this many rows for each column. The
-# check that usually ends them at once costs this much for each entry, and for the chain.
-SAMPLED_ROWS, CHECK_COST, CHAIN_COST = 1.5, 5, 12_000
-# From this many columns on, the CPU first tries `gk` on a sample with so many rows for each. That
-# pays if A comes from memory, and the sample stays near the core.
-SWEPT_COLUMNS, SWEPT_ROWS = 160, 2
-# Those sweeps may cost this many times the fit that would replace them, which cannot use their x.
-SWEPT_OVERRUN = 2
-# `lstsq` factors a sparse matrix if that costs less than this, or than so many sweeps.
-CHEAP, TYPICAL_SWEEPS = 1 << 31, 300
-# Beyond this, a chain that stalls is left as it is.
-AFFORDABLE, TRIANGLE_BYTES = 1 << 37, 2 << 30
+# `lstsq` makes a sparse matrix dense at once if its factor costs less than this, or than so many
+# sweeps. A sparse factor goes first if it costs no more than the last many.
+CHEAP, TYPICAL_SWEEPS, QUICK_SWEEPS = 1 << 31, 300, 60
+# Estimating the fill of a large pattern takes about as long as those sweeps. So for a few
+# right-hand sides they are tried first, unless the band is narrow as it stands.
+TRIAL_ENTRIES, TRIAL_CHAINS, TRIAL_BAND, TRIAL_SWEEPS = 1 << 20, 4, 64, 100
+# An operator is stored if it has no more entries than this, and its factor costs a few seconds.
+STORED_ENTRIES, STORED_COLUMNS, STORED_COST = 1 << 24, 1 << 13, 1 << 33
+MOST_SWEEPS = 10_000  # by default; more for a large system, unless its error is to be bounded
 
-
-class Limits(NamedTuple):
-    """The largest factorisations that a backend runs itself. Larger ones use BLAS and LAPACK."""
-
-    gram: int
-    householder: int
-    active_set: int
-    extended: int = 0  # for what LAPACK cannot certify
-
-
-# A compiled kernel cannot pause within a factorisation, and on a GPU only one block works on it.
-LIMITS = {
-    "cpu": Limits(1 << 31, 1 << 26, 1 << 28, 1 << 29),
-    "cuda": Limits(1 << 27, 1 << 22, 1 << 22),
-    "numpy": Limits(0, 1 << 21, 1 << 22),
-    "cupy": Limits(0, 1 << 21, 1 << 22),
-}
-# Each worker of the first stage for bounds has a copy of A, and three tables of n × n.
-BOUNDED_COLUMNS, BOUNDED_BYTES = 1024, 128 << 20
-# A matrix product is faster for many right-hand sides once their matrix leaves the cache.
-L2_BYTES, MANY_CHAINS = constant("kL2Bytes"), 64
-
+UNFINISHED = tuple(map(int, (Status.STALLED, Status.DIVERGED, Status.MAX_SWEEPS)))
 _GK, _RK = recipe_of(BY_NAME["gk"]), recipe_of(BY_NAME["rk"])
 _RANK_ROUNDINGS = constant("kRankRoundings")
+
+
+def default_rcond(n: int, single: bool) -> float:
+    return _RANK_ROUNDINGS * n**0.5 * (2.0**-23 if single else 2.0**-52)
 
 
 def plain_sweeps(form: Form, settings: Settings) -> Stage:
@@ -72,11 +45,9 @@ def plain_sweeps(form: Form, settings: Settings) -> Stage:
     rtol, max_sweeps, rcond = settings.rtol, settings.max_sweeps, settings.rcond
     single = form.dtype.char in "fF"
     if rtol is None:
-        rtol = 1e-5 if single else 1e-10 if settings.least_squares else 1e-7
+        rtol = SINGLE_RTOL if single else 1e-10 if settings.least_squares else 1e-7
     if max_sweeps is None:
-        max_sweeps = max(10_000, 20 * min(form.m, form.n))
-    if rcond is None:
-        rcond = _RANK_ROUNDINGS * form.n**0.5 * (2.0**-23 if single else 2.0**-52)
+        max_sweeps = max(MOST_SWEEPS, 20 * min(form.m, form.n))
     return Stage(
         recipe=COLUMN_SWEEPS if settings.least_squares else _RK if form.bounds else _GK,
         form=form,
@@ -86,7 +57,8 @@ def plain_sweeps(form: Form, settings: Settings) -> Stage:
         default_rtol=settings.rtol is None,
         atol=settings.atol,
         fixed_length=rtol == 0 and settings.atol == 0 and not form.atols,
-        rcond=rcond,
+        rcond=default_rcond(form.n, single) if rcond is None else rcond,
+        default_rcond=rcond is None,
         max_sweeps=max_sweeps,
         check_every=settings.check_every or 0.0,
         history=settings.history,
@@ -96,124 +68,152 @@ def plain_sweeps(form: Form, settings: Settings) -> Stage:
     )
 
 
-def _gram_stages(form: Form, base: Stage, backend: str) -> list[Stage]:
-    costs = costs_of(form)
-    in_blas = form.shares_matrix and form.chains >= MANY_CHAINS and form.matrix_bytes > L2_BYTES
-    in_blas |= costs.gram + costs.passes > LIMITS[backend].gram
-    first = base._replace(recipe=GRAM, in_arrays=in_blas)
-    return [first, first._replace(in_double=True)] if base.single and not form.bounds else [first]
-
-
-def _bounded_stages(form: Form, base: Stage, costs: Costs, backend: str) -> list[Stage]:
-    """It also takes the constraints that the Gram stages hand on."""
-    suits = base.least_squares and base.default_rtol and not form.is_complex and form.m and form.n
-    if not (suits and (form.bounds or form.constraints)) or 32 * form.n**2 > TRIANGLE_BYTES:
-        return []
-    work = form.n**2 * (form.m // 2 + min(form.m, form.n)) + costs.passes
-    in_arrays = (
-        work > LIMITS[backend].gram
-        or form.n > BOUNDED_COLUMNS
-        or 8 * form.m * form.n > BOUNDED_BYTES
-    )
-    return [base._replace(recipe=BOUNDED, in_double=True, in_arrays=in_arrays)]
-
-
-def _tries_dependent(form: Form, base: Stage, costs: Costs, backend: str) -> bool:
-    """That stage only saves time, and only in compiled code."""
-    is_plain = not (form.bounds or form.constraints or form.damps or form.is_complex)
-    is_short = 0 < 8 * costs.householder <= LIMITS[backend].gram and form.n <= BOUNDED_COLUMNS
-    return is_plain and is_short and base.least_squares and base.default_rtol and form.m >= form.n
-
-
-def _direct_stages(
-    form: Form, base: Stage, costs: Costs, backend: str
-) -> tuple[list[Stage], list[Stage]]:
-    """The stages on the Gram matrix, and those that finish what they hand on."""
-    limits, entries = LIMITS[backend], form.m * form.n
-    # For a wide A, the Gram matrix is that of the rows, which serves none of these.
-    needs_columns = base.uncertainty or base.marks_undetermined or form.weights or form.constraints
-    grams = (
-        []
-        if not entries or (form.m < form.n and needs_columns)
-        else _gram_stages(form, base, backend)
-    )
-    if bounded := _bounded_stages(form, base, costs, backend):
-        # With one Gram matrix for all, that stage also finds the fits that meet no bound quickly.
-        is_first = form.bounds and form.shares_gram and not base.uncertainty
-        is_first = is_first and not searches_bounds(form, base, backend)
-        grams = [*bounded, *grams * (form.m < form.n)] if is_first else grams + bounded
-    elif _tries_dependent(form, base, costs, backend):
-        grams = [*grams, base._replace(recipe=DEPENDENT, in_double=True)]
-    base, work = base._replace(in_double=True), costs.householder + 16 * entries
-    extended = base._replace(recipe=EXTENDED)
-    if work > (limits.active_set if form.bounds else limits.householder):
-        goes_on = work <= limits.extended
-        return grams, [
-            base._replace(recipe=LAPACK, in_arrays=True, has_fallback=goes_on),
-            *[extended] * goes_on,
-        ]
-    # Array code has no bound for the heavy rows that stand for constraints, in double.
-    return grams, [extended] if form.constraints and backend in ("numpy", "cupy") else [
-        base._replace(recipe=HOUSEHOLDER),
-        extended,
-    ]
-
-
-def _starts(form: Form, base: Stage, costs: Costs, backend: str) -> tuple[list[Start], float]:
-    """The fits to a sample of the rows, if they pay; and what a chain then costs."""
-    step, sweeping = int(form.m / (SAMPLED_ROWS * form.n + 8)), costs.sweeps * costs.sweep
-    if step < 2 or not form.n or form.is_sparse or form.x0s or form.bounds or form.weights:
-        return [], sweeping
-    sample, base = form.sample(step), base._replace(is_start=True)
-    fit = costs.direct / step + costs.gram * form.n / form.m + CHAIN_COST
-    starts = [Start(step, stage) for stage in _gram_stages(sample, base, backend)]
-    if swept := _swept_step(form, base, backend):
-        budget = SWEPT_OVERRUN * fit * swept / costs.sweep
-        return [
-            Start(swept, base._replace(max_sweeps=budget, has_fallback=True)),
-            *starts,
-        ], sweeping
-    if fit >= sweeping:
-        return [], sweeping
-    if _checks_with_start(form, costs, backend):
-        starts[0] = Start(step, starts[0].fit._replace(sample_step=step))
-    return starts, fit + CHECK_COST * form.stored
-
-
-def _swept_step(form: Form, base: Stage, backend: str) -> int:
-    """The distance between the rows of a sample for `gk`, or 0 if that would not pay."""
-    step = round(form.m / (SWEPT_ROWS * form.n))
-    suits = backend == "cpu" and form.n >= SWEPT_COLUMNS and form.has_own_matrices
-    # An atol stands for noise, which the sweeps over so few rows would not get down to.
-    is_exact = not (base.atol or form.atols)
-    pays = step >= 2 and 2 * L2_BYTES < form.matrix_bytes <= step * 4 * L2_BYTES
-    return step if suits and is_exact and pays else 0
-
-
-def _checks_with_start(form: Form, costs: Costs, backend: str) -> bool:
-    """Whether one kernel fits the sample and checks that x (kernels/cpu/checked_start.h).
-
-    It cannot pause within a chain. The sweeps check a shared matrix faster, for many b at once.
-    """
-    is_short = costs.passes + 4 * form.n**3 <= LIMITS[backend].gram
-    return backend == "cpu" and is_short and form.has_own_matrices
-
-
 def can_factor(form: Form) -> bool:
     costs = costs_of(form)
     is_small = costs.householder < AFFORDABLE and costs.table_bytes < TRIANGLE_BYTES
     return is_small and not form.is_operator
 
 
-def stages_for(form: Form, settings: Settings, backend: str) -> list[Stage]:
-    stages = _stages(form, settings, backend)
+def _bounds_error(form: Form, settings: Settings) -> bool:
+    return settings.bounds_error and not form.atols
+
+
+def _lsmr(form: Form, settings: Settings) -> Stage:
+    stage = plain_sweeps(form, settings)._replace(recipe=LSMR, in_arrays=True)
+    stage = stage._replace(reads="stacked" if form.bounds else "given")
+    if not _bounds_error(form, settings):
+        return stage
+    most = MOST_SWEEPS if settings.max_sweeps is None else stage.max_sweeps
+    return stage._replace(
+        bounds_error=True, ends_early=settings.max_sweeps is None, max_sweeps=most
+    )
+
+
+def _iteration(form: Form, settings: Settings) -> list[Stage]:
+    """The stages that fit or solve without a factor."""
+    sweeps = plain_sweeps(form, settings)
+    if _bounds_error(form, settings) and form.bounds:
+        # The sweeps find the active bounds, and LSMR then bounds the error on the other unknowns.
+        return [sweeps, _taking(_lsmr(form, settings), Status.CONVERGED, *UNFINISHED)]
+    # LSMR's products have one matrix to share out.
+    is_faster = form.shares_matrix and (form.m >= form.n or form.damps) and not form.bounds
+    takes_lsmr = _bounds_error(form, settings) or (settings.least_squares and is_faster)
+    return [_lsmr(form, settings) if takes_lsmr else sweeps]
+
+
+def _taking(stage: Stage, *statuses: int) -> Stage:
+    return stage._replace(takes=tuple(map(int, statuses)))
+
+
+def _after(opening: list[Stage], rest: list[Stage], *statuses: int) -> list[Stage]:
+    return [*opening, _taking(rest[0], *statuses), *rest[1:]]
+
+
+def _affordable_dense_factors(call: Call, settings: Settings) -> list[Stage]:
+    form, costs = call.form, call.costs
+    is_dense_fit = settings.least_squares and not form.is_sparse
+
+    def fits(cost: float, size: int) -> bool:
+        if size < ALWAYS_FITS and (cost < AFFORDABLE or is_dense_fit):
+            return True
+        if is_dense_fit:  # an iteration would be far slower, however large it is
+            return size <= memory_limit()
+        return cost < AFFORDABLE and size <= min(TRIANGLE_BYTES, memory_limit() // 4)
+
+    if not chosen("dense", fits(costs.gram, costs.triangle_bytes)):
+        return []
+    return dense_factors(call, fits(costs.householder, costs.table_bytes))
+
+
+def _ends_in_qr(stages: list[Stage]) -> bool:
+    return bool(stages) and stages[-1].recipe in (EXTENDED, LAPACK)
+
+
+def _unwatched(call: Call, settings: Settings, dense: list[Stage]) -> list[Stage]:
+    form, costs, is_fit = call.form, call.costs, settings.least_squares
+    is_cheap = not form.is_sparse or costs.direct <= max(CHEAP, TYPICAL_SWEEPS * costs.sweep)
+    starts, sweeping = ([], 0.0) if is_fit else starts_for(call)
+    dense_first = is_cheap and (is_fit or (not form.bounds and sweeping > costs.direct))
+    dense_first = bool(dense) and (dense_first or _needs_factor(form, settings) is not None)
+    if dense_first and form.bounds and not chosen("sparsity", False):
+        call = call._replace(sparsity=None)  # a factor for each chain's active set is far slower
+    factors = sparse_factors(call._replace(dense_cost=costs.direct) if dense_first else call)
+    iteration, cost = _iteration(form, settings), costs.direct
+    if factors:
+        cost = sparse.cost_of(call, factors[0].recipe)
+    ladder = factors + dense + ([] if _ends_in_qr(dense) else iteration)
+    is_quick = dense_first or (bool(factors) and cost <= QUICK_SWEEPS * costs.sweep)
+    if not chosen("iteration_first", not is_quick) or _needs_factor(form, settings):
+        return ladder
+    if not (factors or _ends_in_qr(dense)):
+        return iteration
+
+    # The iteration gets as long as the factorisation would take.
+    budget = min(cost, costs.direct) / max(costs.sweep, 1)
+    budget = budget if form.is_sparse else min(budget, OVERRUN * costs.sweeps)
+    if chosen("iteration_first", False):
+        budget = max(TYPICAL_SWEEPS * form.is_sparse, OVERRUN * costs.sweeps)
+    opening = [
+        v._replace(max_sweeps=min(v.max_sweeps, budget), has_fallback=True) for v in iteration
+    ]
+    opening[0] = opening[0]._replace(starts=tuple(starts))
+    return _after(opening, ladder, *UNFINISHED)
+
+
+def _needs_factor(form: Form, settings: Settings) -> str | None:
     needs = {
         "equality": form.constraints,
         "uncertainty": settings.uncertainty,
         "undetermined='nan'": settings.undetermined == "nan",
     }
-    wanted = next((name for name, given in needs.items() if given), None)
-    if wanted is None or stages[-1].recipe.is_direct:
+    return next((name for name, given in needs.items() if given), None)
+
+
+def _stages(call: Call, settings: Settings) -> list[Stage]:
+    form, sweeps, is_fit = call.form, call.base, settings.least_squares
+    if form.is_beam and settings.would_sweep_a_beam:
+        return [sweeps._replace(recipe=settings.recipe or _RK)]
+    if form.is_operator or settings.recipe is LSMR:
+        return [_lsmr(form, settings)]
+    if settings.wants_direct:
+        if call.sparsity and not can_factor(form):  # but a sparse factor may do
+            found = _stages(call, settings._replace(recipe=None))
+            if found[0].recipe.is_direct:
+                return found
+        fits_in_memory("the triangular factor", call.costs.triangle_bytes, "use method='gk'")
+        factors = sparse_factors(call._replace(dense_cost=call.costs.direct))
+        return factors + dense_factors(call, True)
+    if settings.recipe is not None:
+        return [sweeps._replace(recipe=settings.recipe)]
+    if sweeps.fixed_length or (form.damps and not is_fit) or (form.is_complex and form.bounds):
+        return [sweeps]
+    dense = _affordable_dense_factors(call, settings)
+    if not settings.limits_sweeps or form.constraints or sweeps.marks_undetermined:
+        return _unwatched(call, settings, dense)
+
+    # Sweeps go first, so that those options keep their meaning. A fit is then judged as usual.
+    if _bounds_error(form, settings):
+        rest = settings._replace(max_sweeps=None, check_every=None, history=False)
+        later = [v._replace(history=sweeps.history) for v in _unwatched(call, rest, dense)]
+        later = later[later[0].recipe is COLUMN_SWEEPS :]
+        return _after([sweeps], later, Status.CONVERGED, Status.STALLED, Status.DIVERGED)
+    if not _ends_in_qr(dense):
+        return [sweeps]
+    is_wanted = (
+        [Status.CONVERGED] if is_fit and (settings.uncertainty or not form.is_sparse) else []
+    )
+    return _after([sweeps], dense, Status.STALLED, Status.DIVERGED, *is_wanted)
+
+
+def stages_for(
+    form: Form, settings: Settings, machine: Machine, sparsity: Sparsity | None = None
+) -> list[Stage]:
+    stages = _stages(Call(form, plain_sweeps(form, settings), machine, sparsity), settings)
+    for k, stage in enumerate(stages):
+        follows_sweeps = any(earlier.recipe is COLUMN_SWEEPS for earlier in stages[:k])
+        if form.bounds and stage.recipe in LARGE and follows_sweeps:
+            stages[k] = stage._replace(takes_guess=True)
+    if (wanted := _needs_factor(form, settings)) is None or stages[-1].recipe.is_direct:
         return stages
     if settings.recipe is None and not stages[-1].fixed_length:
         raise ValueError(
@@ -225,55 +225,32 @@ def stages_for(form: Form, settings: Settings, backend: str) -> list[Stage]:
     )
 
 
-def _stages(form: Form, settings: Settings, backend: str) -> list[Stage]:
-    sweeps, is_fit = plain_sweeps(form, settings), settings.least_squares
+def trial_on_pattern(form: Form, a: Csr, settings: Settings, machine: Machine) -> Stage | None:
+    """LSMR, to run before a large pattern is analysed and the other stages are planned."""
+    is_large = form.stored >= TRIAL_ENTRIES and form.chains <= TRIAL_CHAINS
+    if not (form.is_sparse and chosen("trial", is_large)) or form.is_prepared:
+        return None
+    if _needs_factor(form, settings) or settings.limits_sweeps:
+        return None
+    first = stages_for(form, settings, machine)[0]
+    if first.recipe is not LSMR or natural_band(a.pattern) <= TRIAL_BAND:
+        return None
+    kernel = "normal_product" if machine.backend == "cpu" and not form.is_complex else ""
+    return first._replace(max_sweeps=TRIAL_SWEEPS, has_fallback=True, kernel=kernel)
+
+
+def trial_on_operator(form: Form, settings: Settings) -> Stage | None:
+    """LSMR, if `auto` may store the operator and factor it for the chains that are left."""
+    if not form.is_operator or settings.recipe or settings.rtol == 0:
+        return None
     if form.is_beam and settings.would_sweep_a_beam:
-        return [sweeps._replace(recipe=settings.recipe or _RK)]
-    if form.is_operator or settings.recipe is LSMR:
-        return [sweeps._replace(recipe=LSMR, in_arrays=True, reads="given")]
-    if settings.recipe is not None and not settings.wants_direct:
-        return [sweeps._replace(recipe=settings.recipe)]
-    only_sweeps = sweeps.fixed_length or (form.damps and not is_fit)
-    if settings.recipe is None and (only_sweeps or (form.is_complex and form.bounds)):
-        return [sweeps]
-    costs = costs_of(form, backend)
-    grams, finishers = _direct_stages(form, sweeps, costs, backend)
-    if settings.wants_direct:
-        fits_in_memory("the triangular factor", costs.triangle_bytes, "use method='gk'")
-        return grams + finishers
-
-    def fits(cost: float, size: int) -> bool:
-        # Sweeps could not keep the promise of a dense fit.
-        if (is_fit and not form.is_sparse) or (size < ALWAYS_FITS and cost < AFFORDABLE):
-            return True
-        return cost < AFFORDABLE and size <= min(TRIANGLE_BYTES, memory_limit() // 4)
-
-    finishes = fits(costs.householder, costs.table_bytes)
-    if is_fit and not form.is_sparse:
-        fits_in_memory(
-            "the factorisation",
-            costs.table_bytes,
-            "method='gk' needs less, but certifies only the gradient",
-        )
-    if not fits(costs.gram, costs.triangle_bytes) or ((form.bounds or not grams) and not finishes):
-        return [sweeps]
-    watched = settings.max_sweeps is not None or settings.check_every or settings.history
-    cheap = not form.is_sparse or costs.direct <= max(CHEAP, TYPICAL_SWEEPS * costs.sweep)
-    starts, sweeping = ([], 0.0) if is_fit or watched else _starts(form, sweeps, costs, backend)
-    factors_first = cheap and (is_fit or (not form.bounds and sweeping > costs.direct))
-    if (factors_first and not watched) or (
-        finishes and (form.constraints or sweeps.marks_undetermined)
-    ):
-        return grams + (finishers if finishes else [sweeps])
-    if not finishes:
-        return [sweeps]
-
-    # A converged fit is still factored, to certify x, unless that would cost many times as much.
-    takes = [Status.STALLED, Status.DIVERGED, *[Status.CONVERGED] * (is_fit and cheap)]
-    if not watched:
-        takes.append(Status.MAX_SWEEPS)
-        budget = min(sweeps.max_sweeps, costs.direct / max(costs.sweep, 1))
-        budget = budget if form.is_sparse else min(budget, OVERRUN * costs.sweeps)
-        sweeps = sweeps._replace(max_sweeps=budget, has_fallback=True, starts=tuple(starts))
-    first, *rest = grams + finishers
-    return [sweeps, first._replace(takes=tuple(map(int, takes))), *rest]
+        return None
+    entries, side = form.m * form.n, min(form.m, form.n)
+    is_small = (
+        entries <= STORED_ENTRIES and form.n <= STORED_COLUMNS and entries * side <= STORED_COST
+    )
+    if not (entries and chosen("stored_copy", is_small)):
+        return None
+    stage = _lsmr(form, settings)._replace(has_fallback=True)
+    # Storing it takes n products.
+    return stage if settings.limits_sweeps else stage._replace(max_sweeps=max(form.n, TRIAL_SWEEPS))

@@ -140,6 +140,17 @@ class Settings(NamedTuple):
         return not self.least_squares and self.recipe is not LSMR
 
     @property
+    def limits_sweeps(self) -> bool:
+        """Whether the call has an option that means something only if it sweeps."""
+        return self.max_sweeps is not None or bool(self.check_every) or self.history
+
+    @property
+    def bounds_error(self) -> bool:
+        """Whether CONVERGED must mean that x is right, whatever route the fit takes."""
+        names_test = self.rtol is not None or self.atol > 0
+        return self.least_squares and not names_test and (self.recipe is None or self.wants_direct)
+
+    @property
     def is_watched(self) -> bool:
         return self.history or self.progress or self.callback is not None
 

@@ -99,6 +99,7 @@ class Problem(NamedTuple):
     omits_nan: bool = False  # a NaN in b is a gap that `weights` does not show
     decomposition: Decomposition | None = None  # for the product stage
     places: Array | None = None  # of a sparse A's columns, in the band of its Gram matrix
+    guess: Operand | None = None  # the x of an earlier stage, to show which bounds may be active
 
     @property
     def m(self) -> int:

@@ -48,7 +48,7 @@ class CheckedStart {
     fitted_.x = static_cast<Scalar*>(p_.x) + first * p_.n;
     fitted_.status = p_.status + first, fitted_.rank = p_.rank + first;
     fitted_.residual = p_.residual + first, fitted_.sweeps = p_.sweeps + first;
-    fitted_.condition = p_.condition + first;
+    fitted_.condition = p_.condition + first, fitted_.error = p_.error + first;
   }
 
   // Returns how many did not converge.
@@ -66,7 +66,7 @@ class CheckedStart {
         const double r_norm = root(measure(rows, {0, m}, {x_, {b.data, 1}}));
         const double b_norm = root(Team::sum(m, [&](auto at) { return wide_abs2(b(at)); }));
         const double residual = r_norm / b_norm, atol = absolute_tolerance(p_, chain) / b_norm;
-        if (is_finite(b_norm) && meets_tolerance(p_, residual, residual, atol))
+        if (is_finite(b_norm) && is_within_tolerance(p_, residual, atol))
           outcome.status = kConverged, outcome.residual = residual;
       }
       outcome.report(p_, chain);

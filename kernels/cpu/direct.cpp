@@ -53,8 +53,14 @@ Worker KZ_ENTRY(const char* kernel) {
   if (!std::strcmp(kernel, "extended")) return run_worker<OrthogonalSolver<InExtended>>;
 #endif
 #if KZ_DOUBLE && !KZ_COMPLEX
-  if (!std::strcmp(kernel, "banded")) return run_worker<BandedSolver<BandedLanes<double>>>;
-  if (!std::strcmp(kernel, "banded_in_lanes")) return run_worker<BandedSolver<BandedLanes<Pack>>>;
+  if (!std::strcmp(kernel, "banded"))
+    return run_worker<BandedSolver<BandedLanes<double>, BandInDouble>>;
+  if (!std::strcmp(kernel, "banded_in_lanes"))
+    return run_worker<BandedSolver<BandedLanes<Pack>, BandInDouble>>;
+  if (!std::strcmp(kernel, "extended_banded"))
+    return run_worker<BandedSolver<BandedLanes<double>, BandInExtended>>;
+  if (!std::strcmp(kernel, "extended_banded_in_lanes"))
+    return run_worker<BandedSolver<BandedLanes<Pack>, BandInExtended>>;
   if (!std::strcmp(kernel, "bounded")) return run_worker<BoundedSolver>;
   if (!std::strcmp(kernel, "dependent")) return run_worker<DependentSolver>;
   if (!std::strcmp(kernel, "normal_product")) return run_normal_product;

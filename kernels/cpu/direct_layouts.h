@@ -191,16 +191,17 @@ class SystemsInLanes : public OneThread<Lanes, 1>, public SingleEntries {
     if (chosen(mask) != (1u << kLanes) - 1 || p_.m < p_.n) {
       return each_bit(chosen(mask), [&](int l) {
         for (int j = 0; j < n; ++j) out[l * n + j] = get_lane(x.data[j], l);
+        const Verdict<bool> own{all.verdict.converged[l] != 0, all.verdict.stalled[l] != 0};
         report_one(p_, first_ + l,
-                   {all.converged[l] != 0, all.is_damped[l] != 0, all.passes, all.residual[l],
-                    all.condition[l]});
+                   {own, all.is_damped[l] != 0, all.passes, all.residual[l], all.condition[l],
+                    all.error[l]});
       });
     }
     for (int j = 0; j < n; ++j) {
       Scalar* to = out + j;
       UNROLL for (int l = 0; l < kLanes; ++l)* to = get_lane(x.data[j], l), to += n;
     }
-    store_each(p_.status, all.converged ? Pack{} + Real(kConverged) : Pack{} + Real(kStalled));
+    store_each(p_.status, status_of<Pack>(all.verdict)), store_each(p_.error, all.error);
     store_each(p_.residual, all.residual), store_each(p_.condition, all.condition);
     store_each(p_.sweeps, Pack{} + Real(all.passes)), store_each(p_.rank, Pack{} + Real(n));
   }

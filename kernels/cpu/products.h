@@ -11,8 +11,7 @@
 #include "cpu/panels.h"
 #include "cpu/series.h"
 #include "cpu/weighted_basis.h"
-#include "direct/certificate.h"
-#include "direct/outcome.h"
+#include "direct/refinement.h"
 
 // The rows of Decomposition.spectrum.
 enum Spectrum {
@@ -59,7 +58,7 @@ class ProductSolver {
     }
     add_product(x, known.directions, k, n, c, k);
     bool measures = false;
-    ROLLED for (int t = 0; t < packs; ++t) measures |= judge(t);
+    ROLLED for (int t = 0; t < packs; ++t) measures |= round_x(t);
     if (measures) measure();
     int handed_on = 0;
     ROLLED for (int t = 0; t * kLanes < count; ++t) handed_on += report(t);
@@ -71,7 +70,7 @@ class ProductSolver {
   struct Findings {
     Pack b_squares, b_peak, rows_used, largest_weight;
     Mask has_own_weights, accepted, is_derived, is_damped;
-    Pack error, condition, lost, lost_error, shrunk, scale, size, measured;
+    Pack in_x, in_fit, x_squares, condition, lost, lost_error, shrunk, scale, size, measured;
   };
 
   INLINE const double* spectrum(Spectrum row) const { return known.spectrum + row * k; }
@@ -161,12 +160,13 @@ class ProductSolver {
     if (pinned) scale += root(fixed_squares);
     blur = root(blur), condition = root(condition);
     auto set = [&](Pack& field, Pack value) { field = plain ? value : field; };
-    set(own.error, 2 * blur * root(length) * scale + (k < n ? root(leak) : Pack{}));
+    set(own.in_fit, 2 * blur * scale);
+    set(own.in_x, 2 * blur * scale * root(length) + (k < n ? root(leak) : Pack{}));
     set(own.lost, lost), set(own.lost_error, 2 * blur * scale * scale), set(own.scale, scale);
     set(own.shrunk, p.damp.data || pinned ? root(penalised) : Pack{});
     set(own.condition, k < smaller(m, n) ? Pack{} + infinity() : condition);
     own.is_damped = d2 > 0;
-    own.accepted |= p.damp.data ? plain & (condition * p.rcond < 1) : plain;
+    own.accepted |= p.damp.data ? plain & has_full_rank(p, condition) : plain;
   }
 
   OUTLINE void solve_weighted(int t) {
@@ -180,13 +180,13 @@ class ProductSolver {
     const Pack blur = root(basis_error * own.largest_weight * fit.inverse_squares) +
                       root(basis_error / k) * fit.trace * fit.inverse_squares;
     own.scale = root(own.b_squares), own.condition = root(fit.condition_squared);
-    own.error = 2 * blur * root(fit.length_squared) * own.scale;
+    own.in_fit = 2 * blur * own.scale, own.in_x = own.in_fit * root(fit.length_squared);
     own.lost = own.b_squares - fit.squares, own.lost_error = 2 * blur * own.b_squares;
-    own.accepted = weighs & (own.condition * p.rcond < 1) & (blur < kContraction);
+    own.accepted = weighs & has_full_rank(p, own.condition) & (blur < kContraction);
   }
 
-  // Rounds x, and accepts it or not. Returns whether a residual must be measured.
-  OUTLINE bool judge(int t) {
+  // Returns whether a residual must be measured.
+  OUTLINE bool round_x(int t) {
     Findings& own = lanes[t];
     Pack x_squares{}, size{};
     const bool weighs = lane_bits(own.has_own_weights & own.accepted);
@@ -197,12 +197,9 @@ class ProductSolver {
       size += square *
               (weighs ? (own.has_own_weights ? weighted_basis.squared_norm(j, t) : norm) : norm);
     }
-    const double most = kLargestSquare.of(p.single);
-    const Mask is_accurate = (abs2(own.error) <= abs2(kAllowedError.of(p.single)) * x_squares) &
-                             (x_squares > 1 / most) & (x_squares < most) &
-                             square_in_range(own.b_squares);
-    own.accepted &= is_accurate | ((own.b_peak == 0) & (own.scale == 0) & (x_squares == 0));
-    own.size = root(size);
+    own.accepted &= (square_in_range(x_squares, p.single) & square_in_range(own.b_squares)) |
+                    ((own.b_peak == 0) & (own.scale == 0) & (x_squares == 0));
+    own.x_squares = x_squares, own.size = root(size);
     const Pack rounding = answer_eps(p) * own.size;
     own.is_derived =
         own.lost_error + rounding * (rounding + 2 * own.shrunk) <= 2 * kDerivedResidual * own.lost;
@@ -233,25 +230,31 @@ class ProductSolver {
     const Pack r_norm = root(r_squares), b_norm = root(own.b_squares),
                unit = kEps * (own.size + own.scale);
     // Between these two levels, plain sums give too few digits of a residual that has some.
-    Mask accepted = own.accepted & (own.is_derived | (r_norm <= kRoundingLevel * unit) |
-                                    (r_norm >= kPlainResidual.of(p.single) * unit));
-    if (!p.least_squares) {
-      const Pack atol = p.atols.data ? gathered<double>(p.atols, t) : Pack{} + p.atol;
-      accepted &= (r_norm + kEps * own.size) * kNormMargin <= larger(p.rtol * b_norm, atol);
-    }
+    Mask holds = own.accepted & (own.is_derived | (r_norm <= kRoundingLevel * unit) |
+                                 (r_norm >= kPlainResidual.of(p.single) * unit));
     const Mask is_empty = own.rows_used == 0;
     const Pack rank = is_empty ? Pack{} : own.is_damped ? Pack{} + n : Pack{} + k;
-    if (p.standard_errors) accepted &= report_uncertainty(t, r_squares, rank);
-    accepted |= is_empty;
-    store(p.status, t, accepted ? Pack{} + double(kConverged) : Pack{} + double(kHandedOn));
-    store(p.residual, t, b_norm > 0 ? r_norm / b_norm : r_norm);
+    if (p.standard_errors) holds &= report_uncertainty(t, r_squares, rank);
+    const Pack x_norm = root(own.x_squares), per_b = b_norm > 0 ? 1 / b_norm : Pack{} + 1;
+    const Estimate<Pack> estimate{own.in_x, x_norm, own.in_fit, r_norm, own.size + own.scale,
+                                  holds,    1};
+    Misfit<Pack> misfit{};  // a later stage says whether a system is inconsistent
+    if (needs_misfit(p)) {
+      misfit.objective = (r_norm + kEps * own.size) * per_b;
+      misfit.most = m == k ? Pack{} : misfit.objective, misfit.size = estimate.size * per_b;
+      misfit.atol = (p.atols.data ? gathered<double>(p.atols, t) : Pack{} + p.atol) * per_b;
+    }
+    const Verdict<Mask> verdict = judge(p, Mask(is_empty | is_accurate(p, estimate)), misfit);
+    store(p.status, t, status_of<Pack>(verdict));
+    store(p.residual, t, r_norm * per_b), store(p.error, t, relative_error(p, own.in_x, x_norm));
     store(p.sweeps, t, own.is_derived ? Pack{} + 1 : Pack{} + 2);
     store(p.rank, t, rank), store(p.condition, t, is_empty ? Pack{} + infinity() : own.condition);
-    store_vectors(p.x, t, n, [&](int j) {
-      if (!p.marks_undetermined) return x[j][t];
-      return is_empty ? Pack{} + not_a_number() : x[j][t] + 0 * known.variances[j];
-    });
-    return count_bits(~lane_bits(accepted) & ((1u << smaller(kLanes, count - t * kLanes)) - 1));
+    store_vectors(p.x, t, n, [&](int j) { return x[j][t]; });
+    const int chains = smaller(kLanes, count - t * kLanes);
+    for (int l = 0; l < chains && p.determined; ++l)
+      for (int j = 0; j < n; ++j)
+        p.determined[chain(t, l) * n + j] = !is_empty[l] && is_finite(known.variances[j]);
+    return count_bits(~lane_bits(verdict.converged) & ((1u << chains) - 1));
   }
 
   // The error bars of the exact minimiser. Returns where its residual is known.

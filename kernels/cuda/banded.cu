@@ -1,4 +1,4 @@
-// The banded Gram route. KZ_REAL is double.
+// The banded Gram route, as the stage KZ_KERNEL. KZ_REAL is double.
 //
 // Threads: a block is one warp, and each thread solves one system.
 // Memory: the block's part of the global workspace holds the same entry of its 32 systems side by
@@ -42,10 +42,13 @@ struct SystemsInThreads {
   static INLINE bool any(bool mask) { return __any_sync(kWholeWarp, mask); }
 };
 
+using banded = BandedSolver<SystemsInThreads, BandInDouble>;
+using extended_banded = BandedSolver<SystemsInThreads, BandInExtended>;
+
 extern "C" __global__ void __launch_bounds__(kWarp, 1)
     run_chains(const __grid_constant__ Params p) {
   Arena arena{p.workspace + blockIdx.x * p.worker_bytes};
-  BandedSolver<SystemsInThreads> solver(p, arena);
+  KZ_KERNEL solver(p, arena);
   work_directly(
       p, solver, arena, Warp::rank() == 0, [&] { return Warp::claim(p); },
       [&](i64 work) { return work >= p.budget; });

@@ -1,32 +1,27 @@
 // The Gram route for a sparse real A whose Gram matrix is banded once its columns are put at
 // p.places. It works in double, with one system in each lane or thread.
 //
-// G = L D L^T keeps the band, and so does the part of G^-1 that its diagonal needs (Takahashi,
-// Fagan and Chin). That gives the same measure of condition as the dense route, and the same
-// certificate.
-//
 // Lanes offers Value and Vector, kSystems, vector(arena, length), starts(operand, first, count),
 // any(mask), count(mask, systems), each(systems, f) and lane(value, k).
 #pragma once
 
 #include "base/workspace.h"
-#include "direct/certificate.h"
+#include "direct/band_factor.h"
 #include "direct/outcome.h"
 
-template <class Lanes>
+template <class Lanes, template <class> class Precision>
 class BandedSolver {
+  using P = Precision<Lanes>;
   using V = typename Lanes::Value;
   using Vector = typename Lanes::Vector;
   using Mask = decltype(V{} < V{});
   using Sum = Twofold<V>;
 
  public:
-  INLINE BandedSolver(const Params& p, Arena& arena) : p(p), m(p.m), n(p.n), band(p.band) {
-    ROLLED while (window < band) window *= 2;
+  INLINE BandedSolver(const Params& p, Arena& arena) : p(p), m(p.m), n(p.n), factor(p, arena) {
     auto take = [&](i64 length) { return Lanes::vector(arena, length); };
-    factor = take(p.n * band), inverse = take(i64(window) * band);
     b = take(m), weights = take(m), values = take(p.one_matrix ? 0 : p.stored);
-    diagonal = take(n), x = take(n), high = take(n), low = take(n);
+    x = take(n), high = take(n), low = take(n);
   }
 
   static constexpr int systems() { return Lanes::kSystems; }
@@ -35,26 +30,39 @@ class BandedSolver {
   INLINE int solve(i64 first, int count) {
     const Mask has_input = load(first, count);
     form_gram();
-    const Conditioning<V> known = factorise();
-    Mask pending = known.is_usable & has_input, accepted = V{} < V{};
-    int passes = 1;
-    for (int round = 0; round <= kLastRound && Lanes::any(pending); ++round, ++passes) {
-      const Squares before = measure();
-      const V fit_norm = root(solve_in_place());
-      V x_squares{}, size{};
-      ROLLED for (int j = 0; j < n; ++j) {
-        x[j] = pending ? x[j] + high[j] : x[j];
-        x_squares += abs2(x[j]), size += diagonal[j] * abs2(x[j]);
-      }
-      const V of_residual = kEps * (root(before.all) + kEps * n * root(size));
-      const V error =
-          known.inverse_norm * known.error_in_fit(fit_norm, of_residual, kEps * m * of_residual);
-      const Mask ends = error <= error_limit(p, round, m, n, false) * root(x_squares);
-      const Mask in_range = (x_squares > least_square()) & (x_squares < 1 / least_square());
-      accepted = accepted | (pending & ends & (in_range | is_empty));
-      pending = pending & !ends;
+    known = factor.factorise(p);
+    accepted = V{} < V{}, passes = 1;
+    refine(p, *this, Mask(known.is_usable & has_input));
+    return report(first, count);
+  }
+
+  static INLINE bool any(Mask mask) { return Lanes::any(mask); }
+
+  INLINE Estimate<V> correct(int round, Mask open) {
+    const V r_squares = measure().all, fit_squares = factor.solve(high, low);
+    const V r_norm = root(r_squares), fit_norm = root(fit_squares);
+    V x_squares{}, terms{};
+    ROLLED for (int j = 0; j < n; ++j) {
+      x[j] = open ? x[j] + high[j] : x[j];
+      x_squares += abs2(x[j]), terms += factor.diagonal[j] * abs2(x[j]);
     }
-    return report(first, count, accepted, known, passes);
+    ++passes, size = root(terms) + root(b_squares);
+    const V of_residual = kEps * (r_norm + kEps * n * size);
+    const V in_fit = known.error_in_fit(fit_norm, of_residual, kEps * m * of_residual);
+    // The residual after the step is known, unless the difference of the squares cancels.
+    const V left = r_squares - fit_squares;
+    const Mask is_known = left > 4 * (known.contraction + kEps * m) * fit_squares;
+    const Mask has_size = square_in_range(x_squares, p.single) | is_empty;
+    const Mask holds = has_size & (is_known | is_rounding(p, r_norm, size));
+    const V r_after = is_known ? root(left) : r_norm;
+    return {known.inverse_norm * in_fit,       root(x_squares), in_fit, r_after, size, holds,
+            aimed_error(p, round, m, n, false)};
+  }
+
+  INLINE Mask settle(int, Mask open, Mask accurate, const Estimate<V>& estimate) {
+    error = accurate ? relative_error(p, estimate.in_x, estimate.x_norm) : error;
+    accepted = accepted | accurate;
+    return open & !accurate;
   }
 
  private:
@@ -62,14 +70,10 @@ class BandedSolver {
     V data, all;  // of the residual: in the caller's rows, and with the penalty too
   };
 
-  INLINE double least_square() const { return 1 / kLargestSquare.of(p.single); }
   INLINE V entry(i64 k, V weight) const {
     return weight > 0 ? (p.one_matrix ? shared_values[k] + V{} : V(values[k])) : V{};
   }
   INLINE int place(i64 k) const { return p.places[p.a.columns[k]]; }
-  INLINE int width(int j) const { return smaller(band, n - j); }
-  INLINE Vector column(int j) const { return factor + i64(j) * band; }
-  INLINE Vector of_inverse(int j) const { return inverse + i64(j & (window - 1)) * band; }
 
   // Spare lanes repeat the last chain. Returns where b and x0 are usable.
   INLINE Mask load(i64 first, int count) {
@@ -96,60 +100,19 @@ class BandedSolver {
   }
 
   INLINE void form_gram() {
-    ROLLED for (i64 k = 0; k < p.n * band; ++k) factor[k] = V{};
+    factor.clear(ridge);
     ROLLED for (int i = 0; i < m; ++i) {
       const i64 begin = p.a.starts[i], end = p.a.starts[i + 1];
       const V weight = weights[i];
       ROLLED for (i64 k = begin; k < end; ++k) {
-        const V weighted = weight * entry(k, weight);
-        const int own = place(k);
-        ROLLED for (i64 e = begin; e <= k; ++e) {
-          const int other = place(e), top = smaller(own, other);
-          column(top)[own + other - 2 * top] += weighted * entry(e, weight);
-        }
+        const auto weighted = P::lift(weight) * P::lift(entry(k, weight));
+        ROLLED for (i64 e = begin; e <= k; ++e)
+            factor.add(place(k), place(e), weighted * P::lift(entry(e, weight)));
       }
     }
-    ROLLED for (int j = 0; j < n; ++j) diagonal[j] = column(j)[0] += ridge;
   }
 
-  // Leaves 1 / D and L in place of G.
-  INLINE Conditioning<V> factorise() {
-    Mask is_positive = V{} == V{};
-    ROLLED for (int j = 0; j < n; ++j) {
-      const Vector own = column(j);
-      const V reciprocal = 1 / own[0];
-      const int count = width(j);
-      is_positive = is_positive & (reciprocal > 0) & square_in_range(V(diagonal[j]));
-      ROLLED for (int d = 1; d < count; ++d) {
-        const V multiplier = own[d] * reciprocal;
-        const Vector later = column(j + d);
-        ROLLED for (int e = d; e < count; ++e) later[e - d] -= multiplier * own[e];
-        own[d] = multiplier;
-      }
-      own[0] = reciprocal;
-    }
-    V trace{}, for_unit_columns{}, weakest{};
-    ROLLED for (int j = n - 1; j >= 0; --j) {
-      const Vector own = column(j), z = of_inverse(j);
-      const int count = width(j);
-      V middle = own[0];
-      ROLLED for (int d = 1; d < count; ++d) {
-        V sum{};
-        ROLLED for (int e = 1; e < d; ++e) sum -= own[e] * of_inverse(j + e)[d - e];
-        ROLLED for (int e = d; e < count; ++e) sum -= own[e] * of_inverse(j + d)[e - d];
-        z[d] = sum, middle -= own[d] * sum;
-      }
-      z[0] = middle, trace += middle, for_unit_columns += middle * diagonal[j];
-      weakest = larger(weakest, middle * diagonal[j]);
-    }
-    // The sums in G are short. And no pivot of any QR is below the weakest column's, which for a
-    // long band says far more about the rank than the sum over all columns does.
-    const V contraction = for_unit_columns * (kEps * (1 + p.longest_column / kRowsPerRounding));
-    return {root(trace), root(for_unit_columns), contraction,
-            Mask(is_positive & (contraction < kContraction) & (weakest * abs2(p.rcond) < 1))};
-  }
-
-  // Leaves the gradient in `high`.
+  // Leaves the gradient in `high` and `low`.
   INLINE Squares measure() {
     Squares squares{};
     ROLLED for (int j = 0; j < n; ++j) {
@@ -171,52 +134,58 @@ class BandedSolver {
         high[j] = sum.hi, low[j] = sum.lo;
       }
     }
-    ROLLED for (int j = 0; j < n; ++j) high[j] += low[j];
     return squares;
   }
 
-  // From g to G^-1 g, in `high`. Returns their product.
-  INLINE V solve_in_place() {
-    V squares{};
+  INLINE Mask is_within_bounds(i64 first, int count) const {
+    Mask inside = V{} == V{};
+    if (!p.lo.data) return inside;
+    const auto lo = Lanes::starts(p.lo, first, count), hi = Lanes::starts(p.hi, first, count);
     ROLLED for (int j = 0; j < n; ++j) {
-      const Vector own = column(j);
-      const V known = high[j];
-      ROLLED for (int d = 1; d < width(j); ++d) high[j + d] -= own[d] * known;
-      high[j] = known * own[0], squares += known * high[j];
+      const V value = x[p.places[j]];
+      inside = inside & (lo.at(j) <= value) & (value <= hi.at(j));
     }
-    ROLLED for (int j = n - 1; j >= 0; --j) {
-      V sum = high[j];
-      ROLLED for (int d = width(j) - 1; d > 0; --d) sum -= column(j)[d] * high[j + d];
-      high[j] = sum;
-    }
-    return squares;
+    return inside;
   }
 
-  INLINE int report(i64 first, int count, Mask accepted, const Conditioning<V>& known, int passes) {
+  INLINE int report(i64 first, int count) {
     ROLLED for (int j = 0; j < n; ++j) x[j] = as_answer(p, V(x[j]));
+    accepted = accepted & is_within_bounds(first, count);
     const Squares squares = measure();
     V gradient{};
-    ROLLED for (int j = 0; j < n; ++j) gradient += abs2(high[j]) / diagonal[j];
+    ROLLED for (int j = 0; j < n; ++j) gradient += abs2(high[j] + low[j]) / factor.diagonal[j];
     const V b_norm = is_empty ? 1 + V{} : root(b_squares), residual = root(squares.data) / b_norm;
     const V atol = p.atols.data ? Lanes::starts(p.atols, first, count).at(0) : p.atol + V{};
-    const Mask meets =
-        meets_tolerance(p, root(squares.all) / b_norm, root(gradient / n) / b_norm, atol / b_norm);
+    // An accurate x is off the exact minimiser by its rounding, and by its error in each column.
+    const V objective = root(squares.all) / b_norm, terms = size / b_norm;
+    const V least = objective - error * terms, most = m <= n ? V{} : objective;
+    const Verdict<Mask> verdict =
+        judge(p, accepted,
+              Misfit<V>{objective, root(gradient / n) / b_norm, least, most, terms, atol / b_norm});
+    const V status = status_of<V>(verdict);
     Lanes::each(count, [&](int k) {
-      if (!Lanes::lane(accepted, k)) return Outcome::handed_on(1).report(p, first + k);
+      const int own = int(Lanes::lane(status, k));
+      if (own == kHandedOn) return Outcome::handed_on(1).report(p, first + k);
       double* const out = static_cast<double*>(p.x) + (first + k) * n;
       ROLLED for (int j = 0; j < n; ++j) out[j] = Lanes::lane(V(x[p.places[j]]), k);
-      Outcome{Lanes::lane(meets, k) ? kConverged : kStalled, n, passes + 1,
-              Lanes::lane(residual, k), Lanes::lane(known.condition, k)}
+      Outcome{own,
+              n,
+              passes + 1,
+              Lanes::lane(residual, k),
+              Lanes::lane(known.condition, k),
+              Lanes::lane(error, k)}
           .report(p, first + k);
     });
-    return count - Lanes::count(accepted & meets, count);
+    return count - Lanes::count(verdict.converged, count);
   }
 
   const Params& p;
-  const int m, n, band;
-  int window = 1;  // rows of the inverse that are kept
-  Vector factor, inverse, b, weights, values, diagonal, x, high, low;
+  const int m, n;
+  const BandFactor<Lanes, P> factor;
+  Vector b, weights, values, x, high, low;
   const double* shared_values;
-  V ridge, b_squares;
-  Mask is_empty;
+  Conditioning<V> known;
+  V ridge, b_squares, size{}, error{};
+  Mask is_empty, accepted;
+  int passes;
 };

@@ -44,10 +44,9 @@ class BoundedSolver : public OnColumns<BoundedSolver> {
     const Params& p = *params;
     Whole found{MatrixKey::of(p, chain), infinity(), infinity(), -1, load_columns(chain)};
     if (search.free_all()) {
-      const auto squares = search.factor.inverse_squares(scales, a.norms);
-      if (is_usable(root(squares.second)))
-        found.inverse_norm = root(squares.first), found.condition = root(squares.second),
-        found.rank = a.n;
+      const Conditioning<double> all = conditioning(a.norms);
+      if (all.is_usable)
+        found.inverse_norm = all.inverse_norm, found.condition = all.condition, found.rank = a.n;
     }
     if (found.rank == a.n && p.one_matrix && a.n <= kInverseColumns) search.keep_inverse();
     whole = found;
@@ -84,40 +83,59 @@ class BoundedSolver : public OnColumns<BoundedSolver> {
       known.condition = 1 / root(1 / abs2(known.condition) + abs2(damp) / squares);
     }
 
-    ROLLED for (int round = 1; round <= kLastRound; ++round) {
-      if (!search.refactor()) break;
-      const auto squares = search.factor.inverse_squares(scales, search.norms);
-      const double condition = root(squares.second);
-      if (!is_usable(condition)) break;
-      const double size = b_norm + search.sum_bound(search.y);
-      const bool is_plain = round == 1 && kTriesPlainSums;
-      const double r_norm = is_plain ? measure<PlainSum>(b) : measure<PreciseSum>(b);
-      const double error = refine(known, is_plain, root(squares.first), condition, size, r_norm);
-      const double x_norm =
-          root(Team::sum(a.n, [&](auto at) { return abs2(scales(at) * search.y(at)); }));
-      if (!(error <= kAllowedError.of(p.single) * x_norm)) {
-        // The search may have ended early, on a factor that many changes had blurred.
-        if (round == 2 && !search.run(b_norm)) break;
-        continue;
-      }
-      if (!can_be_returned(x_norm)) break;
-
-      const bool is_full = known.condition * p.rcond < 1;
-      if (damp > 0 && !is_full) break;
-      const double moved = search.deliver(p, chain, scales);
-      const bool is_known = moved + is_plain * kEps * size <= kDerivedResidual * r_norm;
-      const double residual = is_known ? r_norm : residual_norm<PreciseSum>(b);
-      const int rank = is_full ? a.n : rank_of_matrix();
-      if (p.standard_errors && !report_uncertainty(chain, is_known, residual, rank)) break;
-      return {kConverged, rank, 1 + round, b_norm > 0 ? residual / b_norm : residual,
-              is_full ? known.condition : larger(condition, 1.0)};
-    }
-    return Outcome::handed_on(2);
+    Rounds rounds{*this, known, chain, damp, b_norm};
+    refine(p, rounds, true);
+    return rounds.outcome;
   }
 
-  // Takes a step on the free columns, and bounds the distance from the minimiser after it.
-  INLINE double refine(const Whole& known, bool is_plain, double inverse_norm, double condition,
-                       double size, double r_norm) const {
+  // What `refine` runs.
+  struct Rounds {
+    BoundedSolver& solver;
+    const Whole& known;
+    const i64 chain;
+    const double damp, b_norm;
+    Conditioning<double> free{};
+    Outcome outcome = Outcome::handed_on(2);
+
+    static INLINE bool any(bool mask) { return mask; }
+    static INLINE bool has_plain_sums(int round) { return round == 0 && kTriesPlainSums; }
+
+    INLINE Estimate<double> correct(int round, bool) {
+      free = solver.search.refactor() ? solver.conditioning(solver.search.norms)
+                                      : Conditioning<double>{};
+      if (!free.is_usable) return {};
+      return solver.step_on_free_columns(known, free, has_plain_sums(round), b_norm);
+    }
+
+    INLINE bool settle(int round, bool, bool accurate, const Estimate<double>& estimate) {
+      // The search may have ended early, on a factor that many changes had blurred.
+      if (!accurate) return free.is_usable && (round != 1 || solver.search.run(b_norm));
+      const Params& p = *solver.params;
+      const bool is_full = has_full_rank(p, known.condition);
+      if (damp > 0 && !is_full) return false;
+      const double moved = solver.search.deliver(p, chain, solver.scales);
+      const double of_sums = has_plain_sums(round) ? kEps * estimate.size : 0;
+      const bool is_known = moved + of_sums <= kDerivedResidual * estimate.r_norm;
+      const double residual =
+          is_known ? estimate.r_norm : solver.residual_norm<PreciseSum>(solver.b);
+      const int rank = is_full ? solver.a.n : solver.rank_of_matrix();
+      if (p.standard_errors && !solver.report_uncertainty(chain, is_known, residual, rank))
+        return false;
+      outcome = {solver.status_if(accurate),
+                 rank,
+                 2 + round,
+                 b_norm > 0 ? residual / b_norm : residual,
+                 is_full ? known.condition : larger(free.condition, 1.0),
+                 relative_error(p, estimate.in_x, estimate.x_norm)};
+      return false;
+    }
+  };
+
+  // Returns the distance from the minimiser after it.
+  INLINE Estimate<double> step_on_free_columns(const Whole& known, const Conditioning<double>& free,
+                                               bool is_plain, double b_norm) {
+    const double size = b_norm + search.sum_bound(search.y);
+    const double r_norm = is_plain ? measure<PlainSum>(b) : measure<PreciseSum>(b);
     const int constraints = a.m - a.fitted;
     const double pull = r_norm + root(search.multiplier_squares());
     const BoundedSearch::Step step = search.newton_step();
@@ -130,9 +148,8 @@ class BoundedSolver : public OnColumns<BoundedSolver> {
     const double slope = 2 * root(double(constraints)) * step.slope;
     const double excess = search.take_step(slope);
     const double energy =
-        (contraction(condition) * (1 + abs2(step.slope)) + kEqualitySlack * abs2(step.slope)) *
-            step.fit_norm +
-        (1 + step.slope) * of_residual + condition * of_gradient + excess;
+        free.error_in_fit(step.fit_norm, (1 + step.slope) * of_residual, of_gradient) + excess +
+        (free.contraction + kEqualitySlack) * abs2(step.slope) * step.fit_norm;
     // How far each fixed column's gradient may point inwards, for a unit column.
     const double inward = root(Team::sum(a.n, [&](auto at) {
       const auto norm = search.norms(at), nothing = 0 * norm;
@@ -141,9 +158,14 @@ class BoundedSolver : public OnColumns<BoundedSolver> {
       return (search.may_move(at) & !(gain < 0)) ? square : nothing;
     }));
     // With no free column, a missed constraint would not show in the first bound.
-    if (inward == 0 && (inverse_norm > 0 || !constraints)) return inverse_norm * energy;
-    return is_finite(known.condition) ? known.inverse_norm * (energy + known.condition * inward)
-                                      : infinity();
+    const bool is_decided = inward == 0 && (free.inverse_norm > 0 || !constraints);
+    const double in_fit = is_decided ? energy : energy + known.condition * inward;
+    const double in_x = (is_decided ? free.inverse_norm : known.inverse_norm) * in_fit;
+    const double x_norm =
+        root(Team::sum(a.n, [&](auto at) { return abs2(scales(at) * search.y(at)); }));
+    // A constraint that the free columns can hardly move yields to the slack, and stays missed.
+    const bool holds = kEqualitySlack * abs2(step.slope) < kContraction && can_be_returned(x_norm);
+    return {in_x, x_norm, in_fit, r_norm, size, holds, 1};
   }
 
   // With an active bound there are no error bars. Without one, a later stage finds them.

@@ -24,11 +24,35 @@ class DependentSolver : public OnColumns<DependentSolver> {
  private:
   struct Findings {
     MatrixKey key;
-    double inverse_norm, condition;  // of the independent columns
-    double blur;                     // the error of the null space; infinite if it is of no use
+    Conditioning<double> basis;  // the independent columns
+    double blur;                 // the error of the null space; infinite if it is of no use
+  };
+
+  // What `refine` runs. The null space's error counts too, so x is judged afterwards.
+  struct Rounds {
+    DependentSolver& solver;
+    const Conditioning<double>& basis;
+    const Reals targets;
+    double residual = 0, energy = 0;  // after the step; and a bound on the error in A y
+
+    static INLINE bool any(bool mask) { return mask; }
+
+    INLINE Estimate<double> correct(int, bool) {
+      const double r_norm = solver.measure<PreciseSum>(targets);
+      const double fit_norm = solver.search.newton_step().fit_norm;
+      const double size = solver.search.sum_bound(solver.search.y);
+      const double of_sums = kEps * (r_norm + kEps * solver.a.n * size);
+      solver.take_step();
+      residual = root(larger(abs2(r_norm) - abs2(fit_norm), 0.0));
+      energy = basis.error_in_fit(fit_norm, of_sums, solver.a.scales_rows ? of_sums : 0);
+      return {};
+    }
+    INLINE bool settle(int round, bool, bool, const Estimate<double>&) const {
+      return round == 0 && basis.contraction >= kAimedError.of(false);
+    }
   };
   struct Refined {
-    double residual, energy;  // after the step; and a bound on the error in A y
+    double residual, energy;
   };
 
   INLINE int nullity() const { return a.n - search.factor.count; }
@@ -39,18 +63,11 @@ class DependentSolver : public OnColumns<DependentSolver> {
   }
 
   // From the first step, whose gradient is given.
-  SEPARATE Refined refine(Reals targets, double condition) {
+  SEPARATE Refined fit_on_basis(Reals targets, const Conditioning<double> basis) {
     search.newton_step(), take_step();
-    Refined found{};
-    ROLLED for (int round = 1; round <= 2; ++round) {
-      const double r_norm = measure<PreciseSum>(targets), fit_norm = search.newton_step().fit_norm;
-      const double of_sums = kEps * (r_norm + kEps * a.n * search.sum_bound(search.y));
-      take_step();
-      found = {root(larger(abs2(r_norm) - abs2(fit_norm), 0.0)),
-               contraction(condition) * fit_norm + (1 + condition * a.scales_rows) * of_sums};
-      if (contraction(condition) < kAimedError.of(false)) break;
-    }
-    return found;
+    Rounds rounds{*this, basis, targets};
+    refine(*params, rounds, true);
+    return {rounds.residual, rounds.energy};
   }
 
   // The ratio of the largest row to the least that is not 0.
@@ -65,7 +82,7 @@ class DependentSolver : public OnColumns<DependentSolver> {
 
   SEPARATE Findings find_null_space(i64 chain) {
     const Params& p = *params;
-    Findings found{MatrixKey::of(p, chain), 0, 0, infinity()};
+    Findings found{MatrixKey::of(p, chain), {}, infinity()};
     if (!load_columns(chain)) return found;
     search.factor.count = 0, search.fixed_are_zero = false;
     int count = 0;
@@ -73,12 +90,12 @@ class DependentSolver : public OnColumns<DependentSolver> {
       if (!search.factor.free(j, search.gram[j], search.gram[j](j), kClearPivot))
         publish(dependent[count++], j);
     }
-    const auto squares = search.factor.inverse_squares(scales, a.norms);
-    found.inverse_norm = root(squares.first), found.condition = root(squares.second);
-    if (!count || !is_usable(found.condition)) return found;
+    found.basis = conditioning(a.norms);
+    if (!count || !found.basis.is_usable) return found;
     copy(search.norms, a.norms, a.n);
     for_indices(a.n, [&](int j) { determined.set(j, 1.0); });
-    const double most = p.rcond / (2 * stiffness()), noise = root(larger(p.rcond, kLeastRcond));
+    const double most = p.rcond / (2 * stiffness());
+    const double noise = null_vector_noise(p, found.basis.condition);
     double blur = 0;
     ROLLED for (int k = 0; k < count; ++k) {
       const int j = dependent[k];
@@ -87,14 +104,15 @@ class DependentSolver : public OnColumns<DependentSolver> {
         search.y.set(at, 0 * scales(at)), search.gradient.set(at, -search.gram[j](at));
       });
       publish_entry(search.y, j, 1.0);
-      const Refined fit = refine({}, found.condition);
+      const Refined fit = fit_on_basis({}, found.basis);
       if (!(fit.residual + fit.energy <= most * a.norms(j) || a.norms(j) == 0)) return found;
       Team::each(a.n, [&](auto at) {
         v.set(at, scales(at) * search.y(at));
         determined.set(at, size_of(search.y(at)) > noise ? 0 * scales(at) : determined(at));
       });
       Team::sync();
-      const double error = found.inverse_norm * fit.energy + (kEps * a.n + blur) * norm_of(v, a.n);
+      const double error =
+          found.basis.inverse_norm * fit.energy + (kEps * a.n + blur) * norm_of(v, a.n);
       remove_null_space(v, k);
       const double length = norm_of(v, a.n);
       Team::each(a.n, [&](auto at) { v.set(at, (1 / length) * v(at)); });
@@ -123,9 +141,9 @@ class DependentSolver : public OnColumns<DependentSolver> {
     Team::each(a.m, [&](auto at) { r.set(at, a.weigh(at, b(at))); });
     clear(search.y, a.n);
     search.correlate<PlainSum>(a, r, search.gradient);
-    const Refined fit = refine(b, matrix.condition);
+    const Refined fit = fit_on_basis(b, matrix.basis);
     const Input<double> x0{item<double>(p.x0, chain)};
-    auto start = [&](auto at) { return x0.data ? (b_peak != 0) * 1.0 * x0(at) : 0 * scales(at); };
+    auto start = [&](auto at) { return x0.data ? 1.0 * x0(at) : 0 * scales(at); };
     const double moved = root(Team::sum(a.n, [&](auto at) {
       x.set(at, scales(at) * search.y(at) - start(at));
       return abs2(x(at));
@@ -137,24 +155,30 @@ class DependentSolver : public OnColumns<DependentSolver> {
       return abs2(x(at));
     }));
     Team::sync();
-    const double error = matrix.inverse_norm * fit.energy + 2 * matrix.blur * moved;
-    if (!(error <= kAllowedError.of(p.single) * x_norm && can_be_returned(x_norm)))
-      return Outcome::handed_on(2);
-    if (p.standard_errors && !(contraction(matrix.condition) < kInverseError.of(p.single)))
-      return Outcome::handed_on(2);
+    const double in_x = matrix.basis.inverse_norm * fit.energy + 2 * matrix.blur * moved;
+    const bool holds =
+        can_be_returned(x_norm) && (!p.standard_errors || matrix.basis.gives_error_bars(p));
+    const double size = b_norm + search.sum_bound(search.y);
+    const Estimate<double> estimate{in_x, x_norm, fit.energy, fit.residual, size, holds, 1};
+    const int status = status_if(is_accurate(p, estimate));
+    if (status == kHandedOn) return Outcome::handed_on(2);
 
     // Where the scales of the columns differ, rounding x can spoil the fit that its basis gives.
     const double residual = residual_norm<PreciseSum>(b);
     if (!(residual <= fit.residual + kAllowedError.of(p.single) * b_norm))
       return Outcome::handed_on(2);
     for_indices(a.n, [&](int j) {
-      const bool is_known = determined(j) != 0 || !p.marks_undetermined;
-      static_cast<double*>(p.x)[chain * a.n + j] = is_known ? x(j) : not_a_number();
+      static_cast<double*>(p.x)[chain * a.n + j] = x(j);
+      if (p.determined) p.determined[chain * a.n + j] = determined(j) != 0;
     });
     const int rank = search.factor.count;
     if (p.standard_errors) report_uncertainty(chain, fit.residual);
-    return {kConverged, rank, 2, b_norm > 0 ? residual / b_norm : residual,
-            rank < smaller(a.m, a.n) ? infinity() : matrix.condition};
+    return {status,
+            rank,
+            2,
+            b_norm > 0 ? residual / b_norm : residual,
+            rank < smaller(a.m, a.n) ? infinity() : matrix.basis.condition,
+            relative_error(p, in_x, x_norm)};
   }
 
   // The outputs start as NaN, which the unknowns that are not determined keep.

@@ -50,9 +50,13 @@ INLINE auto on_packs(Extended<V> a, Extended<V> b, F f) {
 #endif
 
 // Each is one Newton step from the value in double.
-INLINE double inverse(double v) { return 1 / v; }
-INLINE Extended<double> inverse(Extended<double> v) {
-  const Extended<double> guess{1 / v.hi, 0}, one{1, 0};
+template <class V>
+INLINE V inverse(V v) {
+  return 1 / v;
+}
+template <class V>
+INLINE Extended<V> inverse(Extended<V> v) {
+  const Extended<V> guess{1 / v.hi, V{}}, one{V{} + 1, V{}};
   return guess + guess * (one - v * guess);
 }
 INLINE Extended<double> root(Extended<double> v) {

@@ -9,7 +9,7 @@
 #include "base/order.h"
 #include "direct/columns.h"
 #include "direct/householder.h"
-#include "tuning.h"
+#include "direct/judge.h"
 
 template <class P>
 struct Factorisation {
@@ -83,7 +83,7 @@ struct Factorisation {
               ? qr.inverse_squares(found.rank, a.units, a.norms, scratch, inverse_gram)
               : pair(kHuge, kHuge);
       found.inverse_norm = root(squares.first), found.condition = root(squares.second);
-      if (!ranked && !(found.condition * p.rcond < 1)) continue;
+      if (!ranked && !has_full_rank(p, found.condition)) continue;
       if (p.lo.data && found.steps < a.n) {
         for_indices(a.n, [&](int j) { weights.set(j, priority(j)); });
         found.steps = qr.triangularise(found.steps, weights, 0);
@@ -209,8 +209,9 @@ struct Factorisation {
 
   // An unknown is determined if it is in the basis, and no other column depends on it. `qr` holds
   // Y.
-  INLINE void mark_undetermined(const Params& p, const ScaledColumns& a, int rank) const {
-    const double noise = root(larger(p.rcond, kLeastRcond));
+  INLINE void mark_undetermined(const Params& p, const ScaledColumns& a, int rank,
+                                double weakest) const {
+    const double noise = null_vector_noise(p, rank / weakest);
     for_indices(a.n, [&](int j) { determined.set(j, 0.0); });
     for_indices(rank, [&](int k) {
       bool is_alone = true;
@@ -230,6 +231,7 @@ struct Factorisation {
     for_indices(rank, [&](int k) { basis[k] = qr.order[k]; });
     if (rank == a.n) return;
 
+    const double weakest = weakest_pivot(rank);
     // Y = R^-1 times the first rows, in place.
     ROLLED for (int k = rank - 1; k >= 0; --k) {
       for_indices(rank - k, [&](int l) { scratch.set(k + l, qr.entry(k, k + l)); });
@@ -242,7 +244,7 @@ struct Factorisation {
       Team::sync();
       for_indices(rank, [&](int l) { qr.table[k].set(basis[l], P::lift(scalar(l == k))); });
     }
-    if (inverse_gram.data || p.marks_undetermined) mark_undetermined(p, a, rank);
+    if (inverse_gram.data || p.determined) mark_undetermined(p, a, rank, weakest);
     clear(dual.table.start, a.n * dual.table.stride);
     for_indices(a.n, [&](int j) {
       ROLLED for (int k = 0; k < rank; ++k) {

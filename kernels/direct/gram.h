@@ -3,8 +3,8 @@
 // linear least squares problems"). A chain ends when a bound on the error in its x is small enough.
 // Any other is handed on. It has three parts:
 //   a Factor of the Gram matrix G    cholesky.h, whose public members are what another must offer
-//   the refinement, by Shape         tall.h or wide.h
-//   the certificate                  certificate.h
+//   the passes over A, by Shape      tall.h or wide.h
+//   the rounds and their bounds      refinement.h
 #pragma once
 
 #include "direct/cholesky.h"
@@ -37,68 +37,90 @@ class GramSolver {
     s.form(!same_factor && !has_gram);
     if (!same_factor) factorise(has_gram);
 
-    Mask open = s.conditioning.is_usable & (square_in_range(s.b_norm * s.b_norm) | s.b_is_zero);
-    Mask ended = Magnitude{} != 0;
-    // A start has no options, and a GPU thread that takes those has no register to spare.
-    const bool is_start = kIsTall && (L::kIsPlain || !L::kColumns) && p.is_start;
-    const bool refines = !is_start || L::any(open & !s.conditioning.needs_no_refinement(p));
-    int passes = 1, unconverged = 0;
-    ROLLED for (int round = 0; L::any(open) && round <= kLastRound; ++round) {
-      // Unless x0 counts, g is known already, and the first pass can wait for the first step.
-      if (round > 0 ? refines : !kIsTall && p.x0.data) s.measure(round), ++passes;
-      if (round == 0 || refines) s.find_step(round);
-      if (round > 0) {
-        Verdict verdict = refines ? judge(round) : Verdict{open, ended, ended};
-        // Keep the unrefined x in these lanes, so that a result does not depend on which systems
-        // share its SIMD group.
-        if (L::kSystems > 1 && is_start) {
-          verdict.converged |= s.conditioning.needs_no_refinement(p);
-          verdict.inconsistent &= !s.conditioning.needs_no_refinement(p);
-        }
-        const Mask ends = open & (verdict.converged | verdict.inconsistent);
-        const Magnitude residual = s.data_norm() * s.per_b, condition = s.conditioning.condition;
-        s.layout.report(ends, s.x, {verdict.converged, s.damp != 0, passes, residual, condition});
-        if constexpr (kIsTall && !L::kIsPlain)
-          if (p.standard_errors) s.report_uncertainty(ends);
-        unconverged += s.layout.count(ends & verdict.inconsistent);
-        ended |= ends;
-        open &= kSearchesBounds ? !ends : !(ends | verdict.outside);
-      }
-      if (!L::any(open)) break;
-      s.take_step(Magnitude{} + 1);
-      if constexpr (kSearchesBounds) round == 0 ? s.search_bounds(open) : s.hold_strays(open);
-      // Most fits with bounds meet one, so a first answer outside them is not worth refining.
-      if (round == 0 && kIsTall) open &= is_within_bounds();
-    }
-    return unconverged + s.layout.hand_on(!ended, passes);
+    const Mask has_size = square_in_range(s.b_norm * s.b_norm) | s.b_is_zero;
+    const Mask open = s.conditioning.is_usable & has_size;
+    Rounds rounds{*this, !is_start() || L::any(open & !s.conditioning.needs_no_refinement(p))};
+    refine(p, rounds, open);
+    return rounds.stalled + s.layout.hand_on(!rounds.ended, rounds.passes);
   }
 
  private:
-  struct Verdict {
-    Mask converged, inconsistent, outside;
+  // What `refine` runs.
+  struct Rounds {
+    GramSolver& solver;
+    const bool refines;  // a start may do with its first step
+    Mask ended = Magnitude{} != 0;
+    Magnitude fit_norm{};
+    int passes = 1, stalled = 0;
+
+    static INLINE bool any(Mask mask) { return L::any(mask); }
+
+    INLINE Estimate<Magnitude> correct(int round, Mask) {
+      auto& s = solver.s;
+      // Unless x0 counts, g is known already, and the first pass can wait for the first step.
+      if (round > 0 ? refines : !kIsTall && solver.p.x0.data) s.measure(round), ++passes;
+      if (round == 0 || refines) s.find_step(round);
+      if (round == 0 || !refines) return Estimate<Magnitude>();
+      fit_norm = s.fit_norm();
+      return s.estimate(round, fit_norm);
+    }
+
+    INLINE Mask settle(int round, Mask open, Mask accurate, const Estimate<Magnitude>& estimate) {
+      auto& s = solver.s;
+      if (round > 0) {
+        s.accept(accurate, fit_norm);
+        const Mask inside = solver.is_within_bounds();
+        const Verdict<Mask> verdict = solver.verdict_on(open, accurate & inside, fit_norm);
+        const Mask ends = verdict.converged | verdict.stalled;
+        solver.report(ends, verdict, passes, estimate);
+        stalled += s.layout.count(verdict.stalled);
+        ended |= ends;
+        open &= kSearchesBounds ? !ends : !(ends | (accurate & !inside));
+      }
+      if (!L::any(open)) return open;
+      s.take_step(Magnitude{} + 1);
+      if constexpr (kSearchesBounds) round == 0 ? s.search_bounds(open) : s.hold_strays(open);
+      // Most fits with bounds meet one, so a first answer outside them is not worth refining.
+      return round == 0 && kIsTall ? Mask(open & solver.is_within_bounds()) : open;
+    }
   };
+
+  // A start has no options, and a GPU thread that takes those has no register to spare.
+  INLINE bool is_start() const { return kIsTall && (L::kIsPlain || !L::kColumns) && p.is_start; }
 
   OUTLINE void factorise(bool has_gram) {
     s.factor.factor(s.layout, s.damp * s.damp, has_gram);
-    s.conditioning = Conditioning<Magnitude>::of(p, s.factor.inverse_squares(), s.trace(), s.height,
-                                                 !L::kIsPlain && p.standard_errors);
+    const auto squares = s.factor.inverse_squares();
+    s.conditioning = Conditioning<Magnitude>::of(p, squares, s.height);
+    s.conditioning.is_usable &= square_in_range(s.trace()) & square_in_range(squares.first);
+    if (!L::kIsPlain && p.standard_errors)
+      s.conditioning.is_usable &= s.conditioning.gives_error_bars(p);
   }
 
-  INLINE Verdict judge(int round) {
-    const Magnitude fit_norm = s.fit_norm();
-    const Mask accurate = s.certify(round, fit_norm), inside = is_within_bounds();
-    const Mask accepted = accurate & inside, never = Magnitude{} != 0;
-    if (p.least_squares && p.default_rtol) return {accepted, never, Mask(accurate & !inside)};
+  INLINE Verdict<Mask> verdict_on(Mask open, Mask accurate, Magnitude fit_norm) const {
+    Misfit<Magnitude> misfit{};
+    if (needs_misfit(p) && L::any(accurate)) {
+      misfit.objective = root(abs2(s.r_norm * s.per_b) + abs2(s.damp * s.x_norm * s.per_b));
+      if (p.least_squares) misfit.optimality = s.optimality(misfit.objective);
+      // No step can remove more than its fit. With full rank and no spare row, nothing is left.
+      misfit.least = kIsTall ? misfit.objective - 2 * fit_norm * s.per_b : Magnitude{};
+      misfit.most = p.m <= p.n ? Magnitude{} : misfit.objective;
+      misfit.size = kIsTall ? s.size * s.per_b : Magnitude{};
+      misfit.atol = (s.layout.scalar(p.atols) + Real(p.atol)) * s.per_b;
+    }
+    const Verdict<Mask> verdict = judge(p, accurate, misfit);
+    if (!is_start()) return verdict;
+    // The sweeps will check this x. It stays unrefined whichever systems share its SIMD group.
+    const Mask will_do = open & s.conditioning.needs_no_refinement(p);
+    return {Mask(verdict.converged | will_do), Mask(verdict.stalled & !will_do)};
+  }
 
-    const Magnitude objective = root(abs2(s.r_norm * s.per_b) + abs2(s.damp * s.x_norm * s.per_b));
-    const Magnitude atol = (s.layout.scalar(p.atols) + Real(p.atol)) * s.per_b;
-    const Mask met = meets_tolerance(p, objective,
-                                     p.least_squares ? s.optimality(objective) : Magnitude{}, atol);
-    // What no step can remove from the residual is already too much.
-    const Magnitude least = objective - 2 * fit_norm * s.per_b;
-    const Mask inconsistent =
-        kIsTall && !p.least_squares ? Mask(!meets_tolerance(p, least, least, atol)) : never;
-    return {Mask(accepted & met), Mask(accepted & inconsistent), Mask(accurate & !inside)};
+  INLINE void report(Mask ends, Verdict<Mask> verdict, int passes, const Estimate<Magnitude>& e) {
+    const Magnitude residual = s.data_norm() * s.per_b, error = relative_error(p, e.in_x, e.x_norm);
+    s.layout.report(ends, s.x,
+                    {verdict, s.damp != 0, passes, residual, s.conditioning.condition, error});
+    if constexpr (kIsTall && !L::kIsPlain)
+      if (p.standard_errors) s.report_uncertainty(ends);
   }
 
   INLINE Mask is_within_bounds() const {

@@ -3,9 +3,9 @@
 #pragma once
 
 #include "direct/bounded_search.h"
-#include "direct/certificate.h"
 #include "direct/outcome.h"
 #include "direct/precise.h"
+#include "direct/refinement.h"
 
 template <class Solver>
 class OnColumns {
@@ -38,15 +38,16 @@ class OnColumns {
     return square_in_range(abs2(largest));
   }
 
-  INLINE double contraction(double condition) const {
-    return abs2(condition) * kEps * (1 + a.m / kRowsPerRounding);
-  }
-  INLINE bool is_usable(double condition) const {
-    return contraction(condition) < kContraction && condition * params->rcond < 1;
+  // Of the columns that are free. `norms` may include a damping.
+  INLINE Conditioning<double> conditioning(Reals norms) const {
+    return Conditioning<double>::of(*params, search.factor.inverse_squares(scales, norms), a.m);
   }
   INLINE bool can_be_returned(double x_norm) const {
-    const double most = kLargestSquare.of(params->single);
-    return x_norm == 0 || (abs2(x_norm) > 1 / most && abs2(x_norm) < most);
+    return x_norm == 0 || square_in_range(abs2(x_norm), params->single);
+  }
+  // These stages run only for fits that name no tolerance.
+  INLINE int status_if(bool accurate) const {
+    return status_of<int>(judge(*params, accurate, Misfit<double>{}));
   }
 
   // Leaves `targets` - A y in r, and returns its norm without the constraints. No targets are 0.

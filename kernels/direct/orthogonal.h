@@ -55,11 +55,11 @@ class OrthogonalSolver {
   // One chain's right-hand side, scaled.
   struct Target {
     i64 chain;
-    double scale, norm;
+    double scale, norm, x0_peak;  // the last is 0 where x0 does not count
     PowerOfTwo to_common, to_caller;
   };
   struct Errors {
-    double rounding, undecided, in_residual, residual;
+    double rounding, undecided, in_residual, residual, size;
     bool meets_a_bound = false;
     double held_condition = 0;  // of the free columns, if the bounds leave only one minimiser
   };
@@ -83,62 +83,69 @@ class OrthogonalSolver {
       return a.weigh(at, abs2(b(at)));
     });
     Team::sync();
-    const Target target{chain, scale, root(squares), PowerOfTwo(exponent), PowerOfTwo(-exponent)};
+    const PowerOfTwo to_common(exponent), to_caller(-exponent);
+    Target target{chain, scale, root(squares), 0, to_common, to_caller};
 
     Errors errors{};
-    double allowed = 0;
-    ROLLED for (int attempt = 0; attempt < kAttempts; ++attempt) {
+    double x_size = 0;
+    bool accurate = false;
+    ROLLED for (int attempt = 0; attempt < kAttempts && !accurate; ++attempt) {
       const Errors own = minimise(target, attempt);
       if (attempt == 0) {
         errors = own;
         for_indices(a.n, [&](int j) { answer.set(j, rounded(x(j))); });
-        allowed = allowed_error(target, answer_size());
+        x_size = answer_size();
+        if (Findings(factors[0].findings).rank < a.n) target.x0_peak = to_common(x0_peak);
       } else {
         errors.rounding = distance_from_answer([&](int j) { return rounded(x(j)); }) / kAgreement;
       }
-      if (errors.rounding + errors.undecided <= allowed) break;
+      accurate = is_accurate(p, estimate_of(target, errors, x_size, 0));
     }
-    const bool accurate = errors.rounding + errors.undecided <= allowed;
     if (!accurate && !P::kIsLast) return Outcome::handed_on(1);
 
-    const bool representable = deliver(target, out) <= allowed;
+    // x may be too small or too large for the caller's type.
+    const double moved = deliver(target, out);
+    const Estimate<double> estimate = estimate_of(target, errors, x_size, moved);
+    accurate = is_accurate(p, estimate);
+    if (!accurate && !P::kIsLast) return Outcome::handed_on(1);
     const Measured measured = measure(target, out);
     if (!measured.is_feasible && !P::kIsLast) return Outcome::handed_on(2);
     const double b_norm = p.equalities ? root(a.fitted_squares(b)) : target.norm;
     const double per_b = b_norm > 0 ? 1 / b_norm : 1 / scale;
-    const double atol = absolute_tolerance(p, chain);
-    auto meets = [&](double objective, double optimality) {
-      return meets_tolerance(p, objective * per_b, optimality * per_b, atol * scale * per_b);
-    };
-    const bool met = b_norm > 0 || measured.objective == 0 || p.least_squares
-                         ? meets(measured.objective, measured.optimality)
-                         : measured.objective * per_b <= atol;
     const double least = errors.residual - errors.in_residual;
-    if (!met && !P::kIsLast && !p.single && (p.least_squares || meets(least, least)))
-      return Outcome::handed_on(2);
+    const double most = errors.residual + errors.in_residual;
+    const Misfit<double> misfit{measured.objective * per_b,
+                                measured.optimality * per_b,
+                                least * per_b,
+                                most * per_b,
+                                errors.size * per_b,
+                                absolute_tolerance(p, chain) * scale * per_b};
+    // More digits cannot help an x that single precision rounds.
+    const auto verdict =
+        P::kIsLast || p.single ? judge_finally(p, accurate, misfit) : judge(p, accurate, misfit);
+    if (!verdict.converged && !verdict.stalled) return Outcome::handed_on(2);
 
     const Findings found = factors[0].findings;
     const bool singular = found.rank < smaller(a.height, a.n);
     const bool is_held = errors.held_condition > 0;
-    Outcome outcome{
-        met && (!p.least_squares || (accurate && representable)) ? kConverged : kStalled,
-        found.rank, 2, smaller(measured.residual * per_b, kHuge),
-        !singular ? found.condition
-        : is_held ? errors.held_condition
-                  : infinity()};
+    Outcome outcome{status_of<int>(verdict),
+                    found.rank,
+                    2,
+                    smaller(measured.residual * per_b, kHuge),
+                    !singular ? found.condition
+                    : is_held ? errors.held_condition
+                              : infinity(),
+                    relative_error(p, estimate.in_x, x_size)};
     if (!measured.is_feasible) outcome.status = kInfeasible;
     if (p.standard_errors && outcome.status == kConverged) report_uncertainty(target, errors);
     if (!is_finite(measured.objective)) {  // x is out of the type's range
       for_indices(a.n, [&](int j) { out[j] = within_bounds(chain, j, Scalar{}); });
-      outcome.status = kDiverged;
+      outcome.status = kDiverged, outcome.error = infinity();
       outcome.residual = smaller(kHuge, measure(target, out).residual * per_b);
     }
-    if (p.marks_undetermined && found.rank < a.n && !is_held) {
-      Team::sync();
-      for_indices(a.n, [&](int j) {
-        if (factors[0].determined(j) == 0) out[j] = scalar(not_a_number());
-      });
-    }
+    if (p.determined && found.rank < a.n && !is_held)
+      for_indices(a.n,
+                  [&](int j) { p.determined[chain * a.n + j] = factors[0].determined(j) != 0; });
     return outcome;
   }
 
@@ -168,10 +175,20 @@ class OrthogonalSolver {
     return root(double(kParts * a.n)) * largest.value;
   }
 
-  // If b is nearly orthogonal to A, x vanishes; what rounding b would do to it is then the scale.
-  INLINE double allowed_error(const Target& target, double size) const {
-    const double least = answer_eps(*params) * target.norm / (2 * root(double(a.height) * a.n));
-    return is_finite(size) ? kAllowedError.of(params->single) * larger(size, least) : 0;
+  // If b is nearly orthogonal to A, or x0 to its null space, x vanishes. What rounding those would
+  // do to it is then the scale.
+  INLINE double scale_of_x(const Target& target, double size) const {
+    const double of_b = target.norm / (2 * root(double(a.height) * a.n));
+    return is_finite(size) ? larger(size, answer_eps(*params) * (of_b + target.x0_peak)) : 0;
+  }
+
+  // `moved` is how far delivering x has moved it.
+  INLINE Estimate<double> estimate_of(const Target& target, const Errors& errors, double x_size,
+                                      double moved) const {
+    const double in_x = errors.rounding + errors.undecided + moved;
+    return {
+        in_x, scale_of_x(target, x_size), errors.in_residual, errors.residual, errors.size, true,
+        1};
   }
 
   // Leaves the minimiser in x, in common units.
@@ -192,8 +209,8 @@ class OrthogonalSolver {
       for_indices(a.m,
                   [&](int i) { c.set(i, factor.row_factor(a, i) * factor.lifted(b(i), i, a.n)); });
     ROLLED for (int k = 0; k < found.steps; ++k) factor.qr.reflect(c, k);
-    // A penalty is on x, whatever x0 is; and for b = 0, only x = 0 meets a relative tolerance.
-    if (p.x0.data && state.damp == 0 && target.norm > 0) {
+    // A penalty is on x, whatever x0 is.
+    if (p.x0.data && state.damp == 0) {
       const Scalar* x0 = item<Scalar>(p.x0, target.chain);
       for_indices(a.n, [&](int j) { x.set(j, P::lift(target.to_common(x0[j]))); });
     }
@@ -220,7 +237,7 @@ class OrthogonalSolver {
               (norm_of_x() + x0_norm + found.inverse_norm * residual);
     const bool complete = found.stiffness < kHuge && found.steps >= found.rank;
     Errors errors{noise * found.inverse_norm * (size + found.condition * residual),
-                  complete ? 0 : kHuge, noise * size, residual};
+                  complete ? 0 : kHuge, noise * size, residual, size};
     const int constraints =
         sum_indices(a.m - a.fitted, [&](int l) { return int(a.row_weights(a.fitted + l) != 0); });
     add_constraints(errors, constraints, factor.qr.inverse_pivot(constraints, found.rank));
@@ -244,6 +261,7 @@ class OrthogonalSolver {
                 s.undecided,
                 noise * s.size,
                 s.residual,
+                s.size,
                 true,
                 s.is_unique ? larger(s.condition, 1.0) : 0};
       add_constraints(errors, constraints, active_set.qr.inverse_pivot(constraints, s.count));
@@ -274,7 +292,8 @@ class OrthogonalSolver {
       return pair(pair(peak(excess), peak(value)), size_of(excess) * a.norms(j) / a.units(j));
     });
     const double excess = found.first.first.value, harm = error + inverse_norm * found.second;
-    const double allowed = allowed_error(target, found.first.second.value);
+    const double allowed =
+        kAllowedError.of(params->single) * scale_of_x(target, found.first.second.value);
     if (excess == 0 || (excess <= error && harm <= allowed)) return kInside;
     return excess <= error || excess <= allowed ? kOnTheEdge : kOutside;
   }
@@ -340,7 +359,7 @@ class OrthogonalSolver {
     });
     const double penalty = sum_indices(a.n, [&](int j) { return abs2(a.damping(j) * answer(j)); });
     double gradient = 0;
-    ROLLED for (int j = 0; j < a.n && p.least_squares && !p.default_rtol; ++j) {
+    ROLLED for (int j = 0; j < a.n && p.least_squares && needs_misfit(p); ++j) {
       const Scalar downhill =
           rounded(Team::sum(a.m,
                             [&](auto at) {

@@ -1,136 +1,77 @@
-// What the refinements of a tall and of a wide system have in common: the rows of B, which is A or
-// A^H, a strip at a time; the vectors; and their norms. gram.h runs the rounds.
+// Iterative refinement, for every factor of a Gram matrix G: dense, banded, or of some columns
+// alone. W is the inverse of the factor, g the gradient, and a step is G^-1 g = W^H W g.
+// docs/algorithms.md, "Refinement", derives the bounds, and refinement.py is the same in arrays.
 #pragma once
 
-#include "direct/certificate.h"
-#include "direct/products.h"
+#include "direct/judge.h"
 
-template <class L, class Factor, bool kIsWide>
-struct Refinement {
-  using Array = typename L::Array;
-  using Magnitude = typename L::Magnitude;
-  using Span = typename L::Span;
-  using Mask = decltype(Magnitude{} < Magnitude{});
-  template <template <class> class Sum>
-  using Sums = typename L::template ArrayOf<Sum<Span>>;
+template <class M>
+INLINE auto square_in_range(M square, bool single = kSingle) {
+  const Real most = Real(kLargestSquare.of(single)), least = Real(1 / kLargestSquare.of(single));
+  return (square > least) & (square < most);
+}
 
-  const Params& p;
-  const Known<bool, L::kIsPlain || kIsWide || kSharesFactor, false> is_weighted;
-  const int height;
-  const Known<int, L::kColumns != 0, L::kColumns> side, n;
-  const Known<bool, !L::kHoldsRows, false> holds_rows;  // loaded once, not for each pass
-  L layout;
-  const Factor factor;
-  const Array x, g, fit, step;  // fit = W g
-  const Sums<PlainSum> plain_sums;
+// What a factor says of itself. It lasts for as long as the chains share the factor.
+template <class M>
+struct Conditioning {
+  M inverse_norm;  // |W|_F
+  M condition;     // the same for unit columns
+  M contraction;   // a bound on the relative error of a step
+  MaskOf<M> is_usable;
 
-  bool rows_are_held = false;
-  Conditioning<Magnitude> conditioning{};
-  Magnitude damp{}, b_norm{}, per_b{}, x_norm{}, r_norm{};
-  Magnitude size{};  // no partial sum of the last residual exceeded this
-  Mask b_is_zero{};
-
-  INLINE Refinement(const Params& p, Arena& arena)
-      : p(p),
-        is_weighted(has_weights(p)),
-        height(int(kIsWide ? p.n : p.m)),
-        side(int(kIsWide ? p.m : p.n)),
-        n(int(p.n)),
-        holds_rows(!is_weighted && height <= L::rows_to_hold(p, side)),
-        layout(p, arena, holds_rows ? height : L::kStrip, side, kIsWide),
-        factor(p, arena, side),
-        x(L::array(arena, n)),
-        g(L::array(arena, side)),
-        fit(L::array(arena, side)),
-        step(L::array(arena, side)),
-        plain_sums(L::template sums<PlainSum<Span>>(arena, side)) {}
-
-  static INLINE Magnitude squares(Array v, int length) {
-    return L::sum(length, [&](auto at) { return abs2(v(at)); });
+  // From the squares of the first two, and the number of terms in a sum of G. `weakest` is a square
+  // like the second, or a sharper one for the rank.
+  static INLINE Conditioning of(const Params& p, Pair<M, M> squares, int terms, M weakest,
+                                double eps) {
+    const M contraction = squares.second * Real(eps * (1 + terms / kRowsPerRounding));
+    return {root(squares.first), root(squares.second), contraction,
+            MaskOf<M>((contraction < Real(kContraction)) & has_full_rank(p, root(weakest)))};
+  }
+  static INLINE Conditioning of(const Params& p, Pair<M, M> squares, int terms) {
+    return of(p, squares, terms, squares.second, kEps);
   }
 
-  INLINE Magnitude fit_norm() const { return root(squares(fit, side)); }
-  INLINE Magnitude trace() const { return squares(factor.norms, side); }
-
-  // The sum of |v(j)| times the norm of column j, which no partial sum of B v can exceed.
-  INLINE Magnitude sum_bound(Array v) const {
-    return L::sum(side, [&](auto at) { return real_part(factor.norms(at)) * size_of(v(at)); });
+  INLINE auto gives_error_bars(const Params& p) const {
+    return contraction < Real(kInverseError.of(p.single));
   }
 
-  // The last factor is exact, so an anchor is the same whether or not it is fused into a sum.
-  template <class At>
-  INLINE auto anchor(At at) const {
-    return 4 * (size * real_part(factor.norms(at)));
-  }
-  template <class AnySums>
-  INLINE void open_sums(AnySums sums) const {
-    using Sum = decltype(sums(0));
-    L::each(0, side, [&](auto at) { sums.set(L::index(at) / L::kSpan, Sum::open(anchor(at))); });
-  }
-  INLINE Magnitude anchored_error() const { return Real(height) * Real(kEps) * Real(kEps) * size; }
-
-  // Calls prepare(first, count) once a strip is loaded, and then f(its rows, first, count).
-  template <class Prepare, class F>
-  INLINE void each_strip(bool forms_gram, Prepare prepare, F f) {
-    ROLLED for (int first = 0, count; first < height; first += count) {
-      const int end = has_penalty(p) && first < p.data_rows ? int(p.data_rows) : height;
-      const int place = holds_rows ? first : 0;
-      count = smaller(L::kStrip, end - first);
-      if (layout.shares_rows() ? forms_gram && !is_weighted : !rows_are_held)
-        layout.load_rows(place, first, count), layout.expect_next_rows(first, count, forms_gram);
-      prepare(first, count);
-      if (forms_gram) factor.add_rows(layout, layout.rows(place), count);
-      with_rows(!is_weighted, first, place, [&](const auto& rows) { f(rows, first, count); });
-    }
-    rows_are_held = holds_rows;
+  // Whether the first step leaves an error in x that is allowed, and a residual that should pass.
+  INLINE MaskOf<M> needs_no_refinement(const Params& p) const {
+    return (contraction < Real(kAllowedError.of(p.single))) &
+           (condition * Real(kStartRoundings * kEps) < Real(p.rtol));
   }
 
-  // Calls f(a strip of rows): those that all systems share if they will do, or else each one's own.
-  template <class F>
-  INLINE void with_rows(bool shared_will_do, int first, int place, F f) const {
-    if constexpr (L::kCanShareRows)
-      if (shared_will_do && layout.shares_rows()) return f(layout.shared_rows(first));
-#ifdef KZ_GPU
-    f(shared_will_do ? layout.given_rows() : layout.rows(place));
-#else
-    f(layout.rows(place));
-#endif
-  }
-
-  // The norm of b, a part at a time.
-  struct NormOfB {
-    Twofold<Magnitude> total{};
-    Magnitude magnified{};  // tells a zero from an underflow
-
-    INLINE void add(Array part, int count) {
-      const Magnitude sum = squares(part, count);
-      total = total + Twofold<Magnitude>{sum, {}};
-      if (!L::any(sum == 0)) return;
-      constexpr Real kLarge = Real(kLargestSquare.of(kSingle));
-      magnified += L::sum(count, [&](auto at) { return abs2(scaled(kLarge, part(at))); });
-    }
-  };
-
-  // Starts from x0 where `x0_counts`, and elsewhere from 0 * x0, which still shows a NaN in it.
-  INLINE void begin(const NormOfB& norm, bool x0_counts) {
-    b_norm = root(rounded(norm.total));
-    b_is_zero = (b_norm == 0) & (norm.magnified == 0);
-    per_b = b_norm > 0 ? 1 / b_norm : Magnitude{} + 1;
-    L::clear(x, n), L::clear(fit, side), L::clear(step, side);
-    if (!L::kIsPlain && p.x0.data) load_x0(x0_counts);
-  }
-
-  // Ends a pass, given the squares of the residual over those of b.
-  INLINE void take_norms(Magnitude relative_squares) {
-    r_norm = root(relative_squares) * (b_norm > 0 ? b_norm : per_b);
-    x_norm = root(squares(x, n));
-  }
-
- private:
-  OUTLINE void load_x0(bool counts) {
-    layout.load(x, p.x0, 0, n);
-    const Magnitude used = ((damp == 0) & !b_is_zero) ? Magnitude{} + Real(counts) : Magnitude{};
-    L::each(0, n, [&](auto at) { x.set(at, used * x(at)); });
-    L::sync();
+  // A bound on |A (x - x*)| after a step whose image has the norm `fit_norm`: from the errors in G,
+  // and from those of the sums that gave the residual and, for unit columns, g.
+  INLINE M error_in_fit(M fit_norm, M of_residual, M of_gradient) const {
+    return contraction * fit_norm + of_residual + condition * of_gradient;
   }
 };
+
+// The relative error in x at which this round ends. `is_worst_case` says that the bound is one that
+// the errors stay far below.
+INLINE Real aimed_error(const Params& p, int round, int rows, int side, bool is_worst_case) {
+  if (round >= kLenientRound || is_worst_case) return Real(kAllowedError.of(p.single));
+  return Real(kAimedError.of(p.single) * (rows < 2 * side ? kSquareAim : 1));
+}
+
+// Whether r.r - |W g|^2 is the squared residual of x + step, so that no pass need measure that.
+// `size` bounds every partial sum of the residual.
+template <class M>
+INLINE auto knows_next_residual(const Params& p, M contraction, M fit_norm, M r_norm, M size) {
+  const M error = contraction * abs2(fit_norm) + abs2(Real(answer_eps(p)) * size);
+  return (error < Real(kResidualError) * abs2(r_norm)) & (2 * fit_norm < r_norm);
+}
+
+// Refines the `open` systems. A Solver offers:
+//   correct(round, open)                     measures the residual, solves with its factor, and
+//                                            returns an Estimate
+//   settle(round, open, accurate, estimate)  ends the systems that it can, and returns the others
+//   any(mask)
+template <class Solver, class Mask>
+INLINE void refine(const Params& p, Solver& solver, Mask open) {
+  ROLLED for (int round = 0; round <= kLastRound && Solver::any(open); ++round) {
+    const auto estimate = solver.correct(round, open);
+    open = solver.settle(round, open, Mask(open & is_accurate(p, estimate)), estimate);
+  }
+}

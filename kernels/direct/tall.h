@@ -5,12 +5,12 @@
 #pragma once
 
 #include "direct/equality.h"
+#include "direct/gram_system.h"
 #include "direct/held.h"
-#include "direct/refinement.h"
 
 template <class L, class Factor>
-class Tall : public Refinement<L, Factor, false> {
-  using Base = Refinement<L, Factor, false>;
+class Tall : public GramSystem<L, Factor, false> {
+  using Base = GramSystem<L, Factor, false>;
   using Base::squares;
 
  public:
@@ -123,57 +123,64 @@ class Tall : public Refinement<L, Factor, false> {
     this->take_norms(rounded(r_squares));
   }
 
-  // Whether x is accurate. Where its next residual is known, it takes the step first.
-  INLINE Mask certify(int round, Magnitude fit_norm) {
+  // Of x + step where its residual is known without a further pass, and elsewhere of x.
+  INLINE Estimate<Magnitude> estimate(int round, Magnitude fit_norm) {
     constexpr Real kUnit = Real(kEps);
-    const Real limit = error_limit(p, round, height, side, sums_are_plain || equality.count);
+    const Real aim = aimed_error(p, round, height, side, sums_are_plain || equality.count);
     Magnitude of_residual = kUnit * (sums_are_plain ? r_norm + Real(int(side)) * size : r_norm);
     Magnitude of_gradient = sums_are_plain ? kUnit * Real(height) * r_norm : this->anchored_error();
     if (equality.count) {
       of_residual += kUnit * equality.slope * size;
       of_gradient += kUnit * (1 + equality.slope) * root(Real(int(side))) * equality.pull;
     }
-    const Magnitude least_squares = abs2(r_norm) - gain(fit_norm, false);
-    const Magnitude in_fit = conditioning.error_in_fit(fit_norm, of_residual, of_gradient);
-    Magnitude error = conditioning.inverse_norm * in_fit;
-    Mask is_cornered = Magnitude{} != 0;
+    Magnitude in_fit = conditioning.error_in_fit(fit_norm, of_residual, of_gradient);
+    Magnitude in_x = conditioning.inverse_norm * in_fit;
+    Mask is_exact = b_is_zero & (x_norm == 0) & (fit_norm == 0);
     if constexpr (kSearchesBounds) {  // the step changes no gradient by more than its fit
       const Magnitude doubt = (1 + equality.slope) * in_fit + fit_norm + of_gradient;
       const Magnitude inward = held.inward_norm(x, unit_gradient(), doubt);
-      error += conditioning.inverse_norm * conditioning.condition * inward;
-      is_cornered = held.are_all() & (inward == 0);
+      in_x += conditioning.inverse_norm * conditioning.condition * inward;
+      is_exact |= held.are_all() & (inward == 0);
     }
-    const Mask has_size = square_in_range(x_norm * x_norm);
-    // Each test is also made for unit columns, or the small entries of x that belong to long
-    // columns could be off.
-    Mask accurate = Magnitude{} != 0;
-    if (p.least_squares && p.default_rtol && !has_penalty(p))
-      accurate = has_size & (error <= limit * x_norm) & (damp == 0) &
-                 knows_next_residual(p, conditioning.contraction, fit_norm, r_norm, size) &
-                 (conditioning.condition * conditioning.contraction * fit_norm <= limit * size);
-    if (L::any(accurate)) {
-      const Magnitude lowered = root(abs2(r_norm) - gain(fit_norm, true));  // by all of a warp
-      r_norm = accurate ? lowered : r_norm;
-      L::sync();
-      take_step(accurate ? Magnitude{} + 1 : Magnitude{});
-    }
-    if (L::any(!accurate)) {
-      Mask as_it_is = has_size & (root(squares(step, side)) + error <= limit * x_norm) &
-                      (this->sum_bound(step) <= limit * size);
-      as_it_is |= is_cornered;
+    // The aim is also set for unit columns, or the small entries of x that belong to long columns
+    // could be off.
+    Mask holds = square_in_range(x_norm * x_norm);
+    takes_step = Magnitude{} != 0;
+    if (!needs_misfit(p) && !has_penalty(p))
+      takes_step = (damp == 0) & !is_exact &
+                   knows_next_residual(p, conditioning.contraction, fit_norm, r_norm, size) &
+                   (conditioning.condition * conditioning.contraction * fit_norm <= aim * size);
+    if (L::any(!takes_step)) {
+      const Magnitude step_norm = root(squares(step, side));
+      const Magnitude unmoved = smaller(fit_norm, beyond_last_bit());
+      in_x = is_exact ? Magnitude{} : takes_step ? in_x : in_x + step_norm;
+      in_fit = is_exact ? Magnitude{} : takes_step ? in_fit : in_fit + unmoved;
+      const Mask is_short = this->sum_bound(step) <= aim * size;
+      holds = is_exact | (holds & (takes_step | is_short));
       if (sums_are_quick)
-        as_it_is &= Real(kResidualError) * data_norm() > Real(kEps * kEps * side) * size;
-      accurate |= as_it_is | (b_is_zero & (x_norm == 0) & (fit_norm == 0));
+        holds &= takes_step | b_is_zero |
+                 (Real(kResidualError) * data_norm() > Real(kEps * kEps * side) * size);
     }
-    if (sums_are_plain) accurate &= Real(kResidualError) * data_norm() > Real(kEps * side) * size;
+    if (sums_are_plain) holds &= Real(kResidualError) * data_norm() > Real(kEps * side) * size;
     if (!L::kIsPlain && p.standard_errors) {
       // Error bars are those of the exact minimiser, whose residual may be far below that of x.
+      const Magnitude least_squares = abs2(r_norm) - gain(fit_norm, false);
       least_r_norm = root(larger(least_squares, Magnitude{}));
       if (p.single)
-        accurate &= conditioning.contraction * abs2(fit_norm) <=
-                    Real(kInverseError.of(true)) * least_squares;
+        holds &= conditioning.contraction * abs2(fit_norm) <=
+                 Real(kInverseError.of(true)) * least_squares;
     }
-    return accurate;
+    return {in_x, x_norm, in_fit, r_norm, size, holds, aim};
+  }
+
+  // Leaves the x of that estimate, and its residual.
+  INLINE void accept(Mask accurate, Magnitude fit_norm) {
+    const Mask moves = accurate & takes_step;
+    if (!L::any(moves)) return;
+    const Magnitude lowered = root(abs2(r_norm) - gain(fit_norm, true));  // by all of a warp
+    r_norm = moves ? lowered : r_norm;
+    L::sync();
+    take_step(moves ? Magnitude{} + 1 : Magnitude{});
   }
 
   // The norm of the residual, without the rows of a penalty that was read here.
@@ -181,7 +188,7 @@ class Tall : public Refinement<L, Factor, false> {
     return has_penalty(p) ? root(data_squares) * (b_norm > 0 ? b_norm : per_b) : r_norm;
   }
 
-  // As `meets_tolerance` wants it.
+  // As a Misfit has it.
   INLINE Magnitude optimality(Magnitude) const {
     auto term = [&](int j) { return abs2(per_b / real_part(factor.norms(j)) * g(j)); };
     return root(L::sum_indices(side, term) / Real(int(side)));
@@ -265,6 +272,15 @@ class Tall : public Refinement<L, Factor, false> {
     });
   }
 
+  // The step for unit columns, less what the rounding of x cannot show. An entry's standard error
+  // is at least s over the norm of its column, so this serves the test against the noise.
+  INLINE Magnitude beyond_last_bit() const {
+    return L::sum(side, [&](auto at) {
+      const auto excess = size_of(step(at)) - Real(answer_eps(p)) * size_of(x(at));
+      return real_part(factor.norms(at)) * larger(excess, 0 * excess);
+    });
+  }
+
   // By how much the step lowers the squared residual. Against a constraint, even rounding it does.
   INLINE Magnitude gain(Magnitude fit_norm, bool is_rounded) const {
     if (!equality.count) return abs2(fit_norm);
@@ -292,5 +308,6 @@ class Tall : public Refinement<L, Factor, false> {
   Equality<L, Factor> equality;
   Known<bool, !kTriesPlainSums, false> sums_are_plain = false;
   Known<bool, !kHasTwoSums, false> sums_are_quick = false;
+  Mask takes_step{};
   Magnitude rows_used{}, least_r_norm{}, data_squares{};
 };

@@ -2,11 +2,11 @@
 //   x += A^H step,   g = b - A x - damp^2 u,   step = G^-1 g,   u += step
 #pragma once
 
-#include "direct/refinement.h"
+#include "direct/gram_system.h"
 
 template <class L, class Factor>
-class Wide : public Refinement<L, Factor, true> {
-  using Base = Refinement<L, Factor, true>;
+class Wide : public GramSystem<L, Factor, true> {
+  using Base = GramSystem<L, Factor, true>;
   using Base::squares;
 
  public:
@@ -67,20 +67,22 @@ class Wide : public Refinement<L, Factor, true> {
     longest_x = larger(longest_x, x_norm);
   }
 
-  // Whether x is accurate. The next step would move it by |fit|.
-  INLINE Mask certify(int round, Magnitude fit_norm) const {
+  // The next step would move x by |fit|. A wide system has no noise to compare an error with.
+  INLINE Estimate<Magnitude> estimate(int round, Magnitude fit_norm) const {
     const Magnitude of_rounding =
         conditioning.inverse_norm * Real(kEps) * r_norm + Real(answer_eps(p)) * longest_x;
-    const Magnitude error =
-        conditioning.error_in_fit(fit_norm, of_rounding, this->anchored_error());
-    const Real limit = error_limit(p, round, this->height, side, false);
-    return (square_in_range(x_norm * x_norm) & (fit_norm + error <= limit * x_norm)) |
-           (b_is_zero & (x_norm == 0));
+    const Magnitude in_x =
+        fit_norm + conditioning.error_in_fit(fit_norm, of_rounding, this->anchored_error());
+    const Mask is_exact = b_is_zero & (x_norm == 0) & (fit_norm == 0);
+    const Mask holds = is_exact | square_in_range(x_norm * x_norm);
+    const Real aim = aimed_error(p, round, this->height, side, false);
+    return {is_exact ? Magnitude{} : in_x, x_norm, Magnitude{}, r_norm, size, holds, aim};
   }
+  INLINE void accept(Mask, Magnitude) const {}
 
   INLINE Magnitude data_norm() const { return r_norm; }
 
-  // An upper bound on what `meets_tolerance` wants.
+  // An upper bound on what a Misfit has.
   INLINE Magnitude optimality(Magnitude objective) const {
     return root(squares(g, side)) * per_b + Real(answer_eps(p)) * objective;
   }

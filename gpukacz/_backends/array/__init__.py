@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import fits_in_memory
-from ..._methods import LIBRARY, LSMR, PRODUCTS
+from ..._methods import LARGE, PRODUCTS
 from ..._monitor import Monitor
 from ..._outputs import Outputs, bytes_per_chain
 from ..._problem.problem import Problem
@@ -78,10 +78,8 @@ def _solve_in_chunks(
 
 def run(xp: Any, problem: Problem, stage: Stage, outputs: Outputs, monitor: Monitor) -> None:
     solve: Any = solve_by_products if stage.recipe is PRODUCTS else _solve_in_chunks
-    if stage.recipe is LSMR:
-        from .large.lsmr import solve_by_lsmr as solve
-    elif stage.recipe is LIBRARY:  # which imports much of SciPy
-        from .large.library import solve_by_library as solve
+    if stage.recipe in LARGE:
+        from .large.stages import solve_large as solve
     parts = solve(xp, problem, stage, monitor)
     while True:
         # Overflow in one chain is that chain's status, not a warning.

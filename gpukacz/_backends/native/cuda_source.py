@@ -32,6 +32,7 @@ _DIRECT_ENTRIES = {
     "bounded": "orthogonal",
     "dependent": "orthogonal",
     "banded": "banded",
+    "extended_banded": "banded",
     "beam": "beam",
     "sparse_product": "sparse_product",
 }
@@ -114,7 +115,7 @@ def all_variants(every_width: bool = False) -> list[Variant]:
     variants += [Variant("bounded", "float64", "warps"), Variant("widen", "float32", "entries")]
     variants += [Variant("wide_gram", t, form) for t in DTYPES for form in ("chip", "block")]
     variants += [Variant(kernel, "float64", "block") for kernel in ("bounded", "dependent")]
-    variants += [Variant("banded", "float64", "systems")]
+    variants += [Variant(kernel, "float64", "systems") for kernel in ("banded", "extended_banded")]
     variants += [Variant("sparse_product", t, "rows") for t in ("float64", "complex128")]
     variants += [Variant("beam", t, "rays") for t in ("float32", "float64")]
     kernels, dtypes = ("householder", "extended"), ("float64", "complex128")

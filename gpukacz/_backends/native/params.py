@@ -12,7 +12,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._headers import struct_fields
 from ..._matrices.decomposition import Decomposition
-from ..._methods import BANDED, PRODUCTS
+from ..._methods import BANDS, PRODUCTS
 from ..._operand import Items
 from ..._outputs import Outputs, curve_capacity
 from ..._stage import Stage
@@ -53,7 +53,7 @@ def _fields(stage: Stage, layout: Layout) -> dict[str, Any]:
             n // 2 + 1 if stage.layout == "weighted" else 1
         ) // 8 + 1
         return fields
-    if recipe is BANDED:
+    if recipe in BANDS:
         fields["stored"], fields["row_work"] = form.stored, n * stage.band**2 + 32 * form.stored + m
         return fields
     if recipe.is_direct:

@@ -13,6 +13,7 @@ from ..._arrays import Array, module_of
 from ..._errors import ConvergenceError
 from ..._matrices import BatchedCSR, is_operator
 from ..._problem.call import INPUTS, Arrays, Settings
+from ..call import run
 from . import normal
 from .general import Derivative
 from .matrices import Solution, summed_to
@@ -39,6 +40,15 @@ def check_differentiable(arrays: Arrays, settings: Settings) -> None:
         )
 
 
+def _without_nan(given: Arrays, settings: Settings, found: Solution) -> Solution:
+    """The derivative is that of the answer of least norm, which NaN may have replaced in x."""
+    if settings.undetermined != "nan" or bool((found.x == found.x).all()):
+        return found
+    quiet = dict(undetermined="least-norm", on_failure="ignore", progress=False, callback=None)
+    x = run(given, settings._replace(**quiet)).x  # type: ignore[arg-type]
+    return found._replace(x=module_of(found.x).asarray(x))
+
+
 def gradients(
     given: Arrays,
     settings: Settings,
@@ -59,6 +69,12 @@ def gradients(
                 Solution(*map(unwrapped, found)),
                 unwrapped(g),
             )
+            g = (
+                module_of(g).where(found.x == found.x, g, 0)
+                if settings.undetermined == "nan"
+                else g
+            )
+            found = _without_nan(given, settings, found)
             used, xp = (
                 (g != 0).any(axis=-1),
                 module_of(g),
@@ -93,5 +109,6 @@ def tangent(
     change = xp.zeros(found.x.shape, found.x.dtype)
     if found.x.size and given.b.shape[-1]:
         with np.errstate(all="ignore"):
+            found = _without_nan(given, settings, found)
             change = Derivative(given, settings, found, used).forward(changes, changed)
     return xp.where(used[..., None], change, np.nan).astype(found.x.dtype, order="C")

@@ -114,11 +114,7 @@ class Derivative:
         return self.xp.where(self.xp.isfinite(rhs).all(axis=-1, keepdims=True), result.x, np.nan)
 
     def x0(self) -> Array:
-        return (
-            self.xp.zeros(1)
-            if self.given.x0 is None
-            else self.xp.where(self.b.any(axis=-1, keepdims=True), self.given.x0, 0)
-        )
+        return self.xp.zeros(1) if self.given.x0 is None else self.given.x0
 
     def is_wide_ridge(self) -> bool:
         (m, n), given = self.a.shape, self.given
@@ -197,7 +193,7 @@ class Derivative:
 
         da = as_matrix(changes.a) if "a" in changed else a._replace(values=0 * a.values)
         rows = self.xp.where(w > 0, w**0.5 * (change("b") - da.times(x)), 0) * self.used
-        dx0 = self.xp.where(damp > 0, 0, change("x0", (n,))) * self.b.any(axis=-1, keepdims=True)
+        dx0 = self.xp.where(damp > 0, 0, change("x0", (n,)))
         ddamp = change("damp")[..., None]
         if self.is_wide_ridge():
             flipped, u, r = self.wide_ridge()
@@ -269,7 +265,7 @@ class Derivative:
             z = self.solve(matrix, v)
         found = {
             "b": w**0.5 * v[..., :m],
-            "x0": self.xp.where(damp > 0, 0, h) * self.b.any(axis=-1, keepdims=True),
+            "x0": self.xp.where(damp > 0, 0, h),
         }
         if z is None:
             return found

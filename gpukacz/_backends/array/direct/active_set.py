@@ -26,6 +26,7 @@ class Sensitivity(NamedTuple):
     residual: Array
     undecided: Array
     is_unique: Array
+    constraint_slope: Array
 
 
 class ActiveSet:
@@ -41,7 +42,7 @@ class ActiveSet:
         noise: float,
     ) -> None:
         p, a, xp = full.p, full.a, full.xp
-        self.p, self.xp, self.noise = p, xp, noise
+        self.p, self.xp, self.noise, self.full = p, xp, noise, full
         rows = min(full.qr.height, p.n)
         self.lo, self.hi, self.b_norm = map(self.apart, (*bounds, b_norm))
         self.norms, self.units, self.rank = map(self.apart, (a.norms, a.units, full.rank))
@@ -145,5 +146,6 @@ class ActiveSet:
             self.residual,
             undecided,
             is_held.all(axis=1, keepdims=True),
+            self.full.slope_of(triangle, self.apart(self.full.constraint_weights)),
         )
         return self.together(self.y), Sensitivity(*map(self.together, found))

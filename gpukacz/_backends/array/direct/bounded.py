@@ -6,16 +6,14 @@ import numpy as np
 
 from ...._arrays import Array
 from ...._numbers import SPLITTING_GAIN, length, normaliser, precise_product, row_squares
-from ...._result import Status
-from ...._stage import HANDED_ON
 from .bounded_search import EQUALITY_SLACK, BoundedSearch, times
-from .certificate import ALLOWED_ERROR, CONTRACTION, ROWS_PER_ROUNDING, square_in_range
 from .cholesky import inverse_factor
 from .columns import ScaledColumns
-from .gram import LAST_ROUND
 from .inputs import Chunk
+from .judge import Estimate, judge
 from .outcome import Outcome, Uncertainty, deviation
 from .rank import Basis
+from .refinement import CONTRACTION, Conditioning, refine, square_in_range
 
 _EPS = float(np.finfo(float).eps)
 BLOCK_COLUMNS = 64
@@ -46,16 +44,15 @@ class BoundedSolver:
         columns = (
             length(inverse_factor(xp, gram)).swapaxes(1, 2) if p.n <= a.height else np.nan * a.norms
         )
-        condition = p.by_chain(length(columns * a.norms))[:, 0]
-        self.is_full = self.is_usable(condition)
-        self.condition = xp.where(self.is_full, condition, np.inf)
-        self.inverse_norm = row_squares(p.by_chain(columns) * self.scales) ** 0.5
+        self.whole = self.conditioning(
+            row_squares(p.by_chain(columns) * self.scales) ** 0.5,
+            p.by_chain(length(columns * a.norms))[:, 0],
+        )
+        self.is_full = self.whole.is_usable
+        self.is_held = self.is_full & False  # some bound is active
 
-    def contraction(self, condition: Array) -> Array:
-        return condition**2 * _EPS * (1 + self.p.m / ROWS_PER_ROUNDING)
-
-    def is_usable(self, condition: Array) -> Array:
-        return (self.contraction(condition) < CONTRACTION) & (condition * self.p.stage.rcond < 1)
+    def conditioning(self, inverse_norm: Array, condition: Array) -> Conditioning:
+        return Conditioning.of_gram(self.p.stage, inverse_norm, condition, _EPS, self.p.m)
 
     def measure(self, y: Array) -> tuple[Array, Array, Array, Array]:
         """The norms of the residual without and with the damping; d - C y; and the gradient."""
@@ -78,8 +75,8 @@ class BoundedSolver:
             p.by_chain(gradient),
         )
 
-    def refine(self, pending: Array) -> tuple[Array, Array]:
-        """Takes a step. Returns a bound on the error in x after it, and who has an active bound."""
+    def correct(self, _: int, pending: Array) -> Estimate:
+        """Takes a step on the free columns, and bounds the distance from the minimiser after it."""
         xp, search, factor = self.xp, self.search, self.search.factor
         _, pull, missed, gradient = self.measure(search.y)
         step, size = (
@@ -96,11 +93,11 @@ class BoundedSolver:
         search.y = xp.where(pending[:, None], y, search.y)
         search.multipliers = search.multipliers + step.multipliers
 
-        condition = factor.inverse_norm(search.norms)
-        energy = (
-            self.contraction(condition) * (1 + step.slope**2) + EQUALITY_SLACK * step.slope**2
-        ) * step.fit_norm
-        energy += (1 + step.slope) * of_residual + condition * of_gradient + excess
+        free = self.conditioning(
+            factor.inverse_norm(self.scales), factor.inverse_norm(search.norms)
+        )
+        energy = free.error_in_fit(step.fit_norm, (1 + step.slope) * of_residual, of_gradient)
+        energy += (free.contraction + EQUALITY_SLACK) * step.slope**2 * step.fit_norm + excess
         gain = (
             search.inward(gradient)
             + (search.norms + slope) * energy[:, None]
@@ -109,13 +106,17 @@ class BoundedSolver:
         may_move = ~factor.is_free() & (search.lo < search.hi)
         undecided = may_move & ~(gain < 0)
         inward = row_squares(xp.where(undecided, gain / search.norms, 0)) ** 0.5
-        of_all = self.inverse_norm * (energy + self.condition * inward)
-        # With no free column, a missed constraint would not show in the second bound.
-        needs_all = undecided.any(axis=1) | ((condition == 0) & bool(missed.shape[1]))
-        error = xp.where(needs_all, of_all, factor.inverse_norm(self.scales) * energy)
-        return xp.where(self.is_usable(condition), error, np.nan), (may_move & (gain < 0)).any(
-            axis=1
-        )
+        # With no free column, a missed constraint would not show in the bound for those.
+        needs_all = undecided.any(axis=1) | ((free.condition == 0) & bool(missed.shape[1]))
+        of_all = energy + xp.where(self.is_full, self.whole.condition * inward, np.nan)
+        in_fit = xp.where(free.is_usable, xp.where(needs_all, of_all, energy), np.nan)
+        in_x = xp.where(needs_all, self.whole.inverse_norm, free.inverse_norm) * in_fit
+        self.is_held = xp.where(pending, (may_move & (gain < 0)).any(axis=1), self.is_held)
+        x_squares = row_squares(self.scales * search.y)
+        holds = square_in_range(x_squares, self.p.stage.answer_eps) | (search.y == 0).all(axis=1)
+        # A constraint that the free columns can hardly move yields to the slack, and stays missed.
+        holds &= EQUALITY_SLACK * step.slope**2 < CONTRACTION
+        return Estimate(in_x, x_squares**0.5, in_fit, pull, size, holds)
 
     def solve(self) -> Outcome:
         p, xp, search, stage = self.p, self.xp, self.search, self.p.stage
@@ -129,17 +130,7 @@ class BoundedSolver:
         usable &= p.by_chain(square_in_range(self.a.largest**2, _EPS))[:, 0]
         if p.x0 is not None:
             usable &= xp.isfinite(p.by_chain(p.x0)).all(axis=1)
-        pending, accepted = usable, ~usable & usable
-        for _ in range(LAST_ROUND):
-            error, is_held = self.refine(pending)
-            x_squares = row_squares(self.scales * search.y)
-            ends = pending & (error <= ALLOWED_ERROR[stage.single] * x_squares**0.5)
-            accepted = accepted | (
-                ends & (square_in_range(x_squares, stage.answer_eps) | (search.y == 0).all(axis=1))
-            )
-            pending = pending & ~ends & xp.isfinite(error)
-            if not bool(pending.any()):
-                break
+        accepted, error, _ = refine(stage, self.correct, usable)
 
         def each(v: Array) -> Array:
             return p.by_matrix(v[:, None])
@@ -150,15 +141,16 @@ class BoundedSolver:
         residual, uncertainty = self.measure(x / self.scales)[0], None
         if stage.uncertainty:  # with an active bound there are no error bars
             sigma, dof = deviation(p, each(self.measure(search.y)[0]), rank)
-            accepted, nothing = accepted & is_held, xp.full((1, p.n, p.n), np.nan)
+            accepted, nothing = accepted & self.is_held, xp.full((1, p.n, p.n), np.nan)
             uncertainty = Uncertainty(sigma, dof, nothing, nothing[:, :, :1])
         held_condition = xp.maximum(search.factor.inverse_norm(search.norms), 1)
         return Outcome(
             x=p.by_matrix(x),
-            status=each(xp.where(accepted, int(Status.CONVERGED), HANDED_ON)),
+            status=each(judge(stage, accepted, None)),
             residual=each(residual / xp.where(self.b_norm > 0, self.b_norm, 1)),
             sweeps=each(accepted + 2),
             rank=rank,
-            condition=each(xp.where(self.is_full, self.condition, held_condition)),
+            condition=each(xp.where(self.is_full, self.whole.condition, held_condition)),
+            error=each(error),
             uncertainty=uncertainty,
         )

@@ -24,7 +24,7 @@ from ...._stage import Stage
 from .columns import ScaledColumns
 from .factorisation import Factorisation
 from .inputs import Chunk
-from .rank import LEAST_RCOND
+from .judge import has_full_rank, is_null_vector_noise
 
 PRODUCT_ROUNDINGS, PLAIN_IMAGES = constant("kProductRoundings"), by_precision("kPlainImages")
 CHOLESKY_CONDITION, EIGEN_CONDITION = (
@@ -169,7 +169,10 @@ class _Builder:
         except np.linalg.LinAlgError:
             return None
         condition = np.inf if v is None else (self.squared_norms @ abs2(v)).sum() ** 0.5
-        return v if condition < CHOLESKY_CONDITION and condition * self.stage.rcond < 1 else None
+        return v if self.is_clear(condition) else None
+
+    def is_clear(self, condition: float) -> bool:
+        return condition < CHOLESKY_CONDITION and has_full_rank(self.stage, condition)
 
     def by_clear_rank(self) -> tuple[Array, float] | None:
         """As the next, if the rank is beyond doubt in the sense of kernels/direct/dependent.h."""
@@ -184,7 +187,7 @@ class _Builder:
             return None
         w, null = np.zeros((self.n, len(free)), a.dtype), np.eye(self.n, dtype=a.dtype)[:, ~is_free]
         w[is_free], condition = free, 2 * np.linalg.norm(free)
-        if self.m < self.n or is_free.all() or not condition < min(CHOLESKY_CONDITION, 1 / rcond):
+        if self.m < self.n or is_free.all() or not self.is_clear(condition):
             return None
         step = gram @ null
         for _ in range(2):
@@ -197,7 +200,7 @@ class _Builder:
             _squares(left) ** 0.5 + unsure <= rcond * rows[rows > 0].min() / (2 * rows.max())
         ).all():
             return None
-        self.determined = np.abs(null).max(axis=1) <= max(rcond, LEAST_RCOND) ** 0.5
+        self.determined = is_null_vector_noise(self.stage, np.abs(null).max(axis=1), condition)
         w, basis = scales[:, None] * w, np.linalg.qr(scales[:, None] * null)[0]
         v = w - basis @ (adjoint(basis) @ w)
         spread = self.squared_norms.sum() * _squares(w).sum() * (_squares(w) / _squares(v)).max()
@@ -283,7 +286,7 @@ class _Builder:
             squares, v = np.linalg.eigh(adjoint(self.a) @ self.a)
             if squares[0] * EIGEN_CONDITION[self.stage.single] ** 2 > squares[-1]:
                 return v, squares**0.5
-        split = None if penalty is None else Penalty.of(penalty, self.stage.rcond)
+        split = None if penalty is None else Penalty.of(penalty)
         r: Array = self.a if penalty is None or self.m <= self.n else np.linalg.qr(self.a, "r")
         _, (values,), (v,) = standard_form(r[None], split, self.stage.rcond)
         if penalty is not None and v.shape[1] < self.n:

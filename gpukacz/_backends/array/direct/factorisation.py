@@ -6,31 +6,29 @@ import numpy as np
 
 from ...._arrays import Array
 from ...._headers import constant
-from ...._numbers import abs2, adjoint
+from ...._numbers import SPLITTING_GAIN, abs2, adjoint, length, peak
 from .columns import ScaledColumns
 from .extended import Extended, Number, kept, like, root, rounded, scaled, where
+from .householder import Triangle
 from .rank import Basis, Blocks, stacked_qr
 
-PERTURBATION, LAPACK_PERTURBATION = constant("kPerturbation"), constant("kLapackPerturbation")
-AGREEMENT = constant("kAgreement")
+PERTURBATION, AGREEMENT = constant("kPerturbation"), constant("kAgreement")
+BACKWARD_ERROR = constant("kBackwardError")
 _EPS = float(np.finfo(float).eps)
 
 
 class Factorisation:
     """It carries b (N, m, K) along, so that A can come a block of rows at a time.
 
-    Attributes that describe a matrix have shape (N, 1, 1). One that checks an `earlier` one changes
-    the data a little.
+    Attributes that describe a matrix have shape (N, 1, 1). A `perturbed` one, which checks another
+    in extended precision, changes the data a little.
     """
 
-    def __init__(self, a: ScaledColumns, b: Array, earlier: Factorisation | None = None) -> None:
+    def __init__(self, a: ScaledColumns, b: Array, perturbed: bool = False) -> None:
         p, xp = a.p, a.p.xp
-        self.a, self.p, self.xp, self.perturbed = a, p, xp, earlier is not None
+        self.a, self.p, self.xp, self.perturbed = a, p, xp, perturbed
         self.is_extended = p.stage.recipe.name == "extended"
-        # In double, the change is too large for the rank decision.
-        self.basis: Basis = (
-            earlier.basis if earlier and not self.is_extended else Basis(a, self._lifted)
-        )
+        self.basis = Basis(a, self._lifted)
         self.rank = self.basis.rank
 
         # Pivoting in the caller's units keeps the error small in those, unless constraints are
@@ -44,6 +42,8 @@ class Factorisation:
         self.complete = self.basis.complete & (self.qr.steps[:, None, None] == self.rank)
         self.triangle = self.qr.triangle(self.qr.steps)
         self.inverse_norm, self.condition = self.triangle.inverse_norms(a.units, a.norms)
+        self.constraint_weights = a.row_weights[:, a.fitted : p.m]
+        self.constraint_slope = self.slope_of(self.triangle, self.constraint_weights)
         if p.lo is not None:
             self.qr.triangularise(priority)
         self.c = self.qr.apply(c)
@@ -55,7 +55,7 @@ class Factorisation:
         The perturbed weight differs, so that the comparison shows how far the constraints yield.
         """
         weight = _EPS ** -((1 + self.is_extended) * (1 + (self.p.lo is None)))
-        return weight * (1 + self.perturbed * (2 * AGREEMENT if self.is_extended else 9))
+        return weight * (1 + 2 * AGREEMENT) if self.perturbed else weight
 
     def _blocks(self, b: Array) -> Blocks:
         a, p, xp = self.a, self.p, self.xp
@@ -78,12 +78,28 @@ class Factorisation:
         if not self.perturbed:
             return Extended(v) if self.is_extended else v
         noise = np.random.default_rng([first_row, v.shape[2]]).uniform(-1, 1, v.shape[1:])
-        change = v * self.xp.asarray(noise)
-        return (
-            Extended(v, PERTURBATION * change)
-            if self.is_extended
-            else v + LAPACK_PERTURBATION * _EPS * change
-        )
+        return Extended(v, PERTURBATION * v * self.xp.asarray(noise))
+
+    def slope_of(self, triangle: Triangle, weights: Array) -> Array:
+        """By how much small pivots of C magnify an error. `weights` are those of C's rows."""
+        xp, count = self.xp, (weights != 0).sum(axis=1, keepdims=True)
+        steps = xp.arange(triangle.order.shape[1])
+        pivots = xp.abs(rounded(triangle.entries)[:, steps, steps])[:, :, None]
+        inverse_pivot = peak(xp.where(triangle.used & (steps[:, None] < count), 1 / pivots, 0), 1)
+        # A constraint that found no pivot of its own is not enforced.
+        has_pivots = triangle.used.sum(axis=1, keepdims=True) >= count
+        return xp.where(has_pivots, 1 + count * inverse_pivot * self.heavy**0.5, np.inf)
+
+    def drift(self, moved: Array) -> Array:
+        """A bound on the part of x − x0 that lies in the null space, where no residual shows it.
+
+        Each null vector is 1 in a column outside the basis, and its other entries were refined.
+        """
+        xp, basis, n = self.xp, self.basis, self.p.n
+        units = self.a.units * basis.columns.swapaxes(1, 2)
+        shortest = 1 / peak(xp.where(basis.members, 0, 1 / units), 1)
+        blur = _EPS * (BACKWARD_ERROR * n + SPLITTING_GAIN * self.a.height**0.5 * basis.condition)
+        return xp.where(self.rank < n, blur * basis.largest * length(units * moved) / shortest, 0)
 
     def norm_from(self, first: Array) -> Array:
         """The norm of Qᴴb from that row on."""

@@ -2,59 +2,50 @@
 
 from __future__ import annotations
 
-from ...._headers import constant
+from ...._arrays import Array
 from ...._numbers import length
 from ...._result import Status
 from ...._stage import HANDED_ON
-from .certificate import square_in_range
+from .gram_system import Tall, Wide
 from .inputs import Chunk
-from .outcome import Outcome, Uncertainty, deviation, meets_tolerance
-from .refinement import Tall, Wide
+from .judge import Misfit, judge, needs_misfit
+from .outcome import Outcome, Uncertainty, deviation
+from .refinement import refine, square_in_range
 
-LAST_ROUND = int(constant("kLastRound"))
+
+def _misfit(s: Tall | Wide, b_norm: Array) -> Misfit:
+    p = s.p
+    objective = p.xp.hypot(s.r_norm, p.damp * length(s.x))
+    # No step can remove more than its fit. With full rank and no spare row, nothing is left.
+    least = objective - 2 * s.fit_norm if s.is_tall else 0.0
+    most = objective if p.m > p.n else 0.0
+    size = s.size if s.is_tall else 0.0
+    return Misfit(objective, s.optimality(objective), least, most, size, b_norm, p.atol)
 
 
 def solve_by_gram(p: Chunk) -> Outcome:
     xp, stage, s = p.xp, p.stage, Wide(p) if p.m < p.n else Tall(p)
-    b_norm, known = s.b_norm, s.conditioning
-    pending = known.is_usable & (square_in_range(b_norm**2, s.eps) | s.b_is_zero)
+    known, b_norm = s.conditioning, xp.where(s.b_is_zero, 1, s.b_norm)
+    pending = known.is_usable & (square_in_range(s.b_norm**2, s.eps) | s.b_is_zero)
     rank, status = xp.where(p.damp == 0, min(p.m, p.n), p.n), xp.full(b_norm.shape, HANDED_ON)
-    found = Outcome(s.x, status, 0 * b_norm, 0 * status + 1, rank, known.condition)
+    found = Outcome(s.x, status, 0 * b_norm, 0 * status + 1, rank, known.condition, 0 * b_norm)
     if not bool(pending.any()):
         return found
     s.begin()
-    least_squares = 0 * b_norm
     s.solve_for_step()
-    if stage.is_start:
-        ends = pending & known.needs_no_refinement(stage, s.eps)
-        status, pending = xp.where(ends, int(Status.CONVERGED), status), pending & ~ends
-        found = found._replace(x=xp.where(ends, p.as_answer(s.step), s.x), status=status)
-    for turn in range(1, LAST_ROUND + 1):
-        if not bool(pending.any()):
-            break
-        s.step_and_measure()
-        s.solve_for_step()
-        accurate = (s.certify(turn) | (s.b_is_zero & (length(s.x) + s.fit_norm == 0))) & pending
-        objective = xp.hypot(s.r_norm, p.damp * length(s.x))
-        met = meets_tolerance(p.xp, p.stage, objective, s.optimality(objective), b_norm, p.atol)
-        least = objective - 2 * s.fit_norm
-        inconsistent = ~meets_tolerance(p.xp, p.stage, least, least, b_norm, p.atol)
-        ends = accurate & (met | (inconsistent & (s.is_tall and not stage.least_squares)))
-        if stage.uncertainty and isinstance(s, Tall):
-            least_squares = xp.where(ends, s.least_squares, least_squares)
+    # The sweeps will check a start, so it may stay unrefined.
+    will_do = pending & known.needs_no_refinement(stage, s.eps) & stage.is_start
+    s.x = xp.where(will_do, p.as_answer(s.step), s.x)
+    if bool((pending & ~will_do).any()):
+        accurate, error, rounds = refine(stage, s.correct, pending & ~will_do)
         if p.lo is not None:
-            outside = accurate & ((s.x < p.lo) | (s.x > p.hi)).any(axis=1, keepdims=True)
-            ends, pending = ends & ~outside, pending & ~outside
-        status = xp.where(met, int(Status.CONVERGED), int(Status.STALLED))
-        found = found._replace(
-            x=xp.where(ends, s.x, found.x),
-            status=xp.where(ends, status, found.status),
-            residual=xp.where(ends, s.r_norm / xp.where(s.b_is_zero, 1, b_norm), found.residual),
-            sweeps=found.sweeps + (pending | ends),
-        )
-        pending = pending & ~ends
+            accurate &= ((p.lo <= s.x) & (s.x <= p.hi)).all(axis=1, keepdims=True)
+        status = judge(stage, accurate, _misfit(s, b_norm) if needs_misfit(stage) else None)
+        found = found._replace(residual=s.r_norm / b_norm, sweeps=1 + rounds, error=error)
+    status = xp.where(will_do, int(Status.CONVERGED), status)
+    found = found._replace(x=xp.where(status == HANDED_ON, found.x, s.x), status=status)
     if not (stage.uncertainty and isinstance(s, Tall)):
         return found
-    sigma, dof = deviation(p, least_squares**0.5, p.n - stage.form.constraints)
+    sigma, dof = deviation(p, s.least_squares**0.5, p.n - stage.form.constraints)
     inverse, spread = s.covariance(), sigma + xp.zeros((p.n, 1))
     return found._replace(uncertainty=Uncertainty(sigma, dof, inverse, spread))

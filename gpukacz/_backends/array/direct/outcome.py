@@ -1,31 +1,16 @@
-"""What both factorisations do with an accurate x: apply the caller's tolerance, and report."""
+"""How the stages of the direct route report their chains."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...._arrays import Array, converted
-from ...._headers import constant
 from ...._numbers import HUGE
 from ...._outputs import Outputs
-from ...._stage import HANDED_ON, Stage
+from ...._stage import HANDED_ON
 from .inputs import Chunk
-
-NORM_MARGIN = constant("kNormMargin")
-
-
-def meets_tolerance(
-    xp: Any, stage: Stage, objective: Array, optimality: Array, b_norm: Array, atol: Array
-) -> Array:
-    """`atol` is in the units of the three norms."""
-    fits = objective * NORM_MARGIN <= xp.maximum(stage.rtol * b_norm, atol)
-    if not stage.least_squares:
-        return fits
-    if stage.default_rtol:
-        return objective == objective
-    return fits | (optimality * NORM_MARGIN <= (stage.rtol - 2 * stage.answer_eps) * objective)
 
 
 class Uncertainty(NamedTuple):
@@ -50,19 +35,23 @@ class Outcome(NamedTuple):
     sweeps: Array
     rank: Array
     condition: Array
+    error: Array
     uncertainty: Uncertainty | None = None
+    determined: Array = None  # like x; None if every unknown is
 
     def outputs(self, p: Chunk) -> Outputs:
         out = Outputs.empty(p.stage, p.chains, p.xp)
-        for name, values in zip(self._fields[:-1], self, strict=False):
+        for name, values in zip(self._fields[:-2], self, strict=False):
             values = p.by_chain(values)
             if name == "x":
                 out.arrays[name][...] = converted(values, out.arrays[name].dtype)
             else:
                 out.arrays[name][...] = values[:, 0]
         handed_on = out.arrays["status"] == HANDED_ON
-        for name, unknown in {"residual": HUGE, "rank": -1, "condition": np.nan}.items():
+        for name, unknown in dict(residual=HUGE, rank=-1, condition=np.nan, error=np.nan).items():
             out.arrays[name][handed_on] = unknown
+        if self.determined is not None and "determined" in out.arrays:
+            out.arrays["determined"][...] = p.by_chain(self.determined)
         if self.uncertainty is not None:
             sigma, dof, inverse, spread = self.uncertainty
             out.arrays["sigma"][...] = p.by_chain(p.xp.where(self.status == 0, sigma, np.nan))[:, 0]

@@ -15,10 +15,10 @@ from ...._numbers import abs2, peak, row_squares
 from ...._operand import Operand
 from ...._outputs import Outputs
 from ...._problem.problem import Problem
-from ...._stage import HANDED_ON, Stage
+from ...._stage import Stage
 from ..inputs import moved
-from .certificate import ALLOWED_ERROR, square_in_range
-from .outcome import NORM_MARGIN
+from .judge import Estimate, Misfit, has_full_rank, is_accurate, judge, needs_misfit, relative_error
+from .refinement import square_in_range
 
 DERIVED_RESIDUAL, ROUNDING_LEVEL = constant("kDerivedResidual"), constant("kRoundingLevel")
 PLAIN_RESIDUAL = by_precision("kPlainResidual")
@@ -87,54 +87,56 @@ class Projected:
         total = Spectrum(*sums)
         blur = (total.data_error + d2 * total.penalty_error) ** 0.5
         condition = (total.data_condition + d2 * total.penalty_condition) ** 0.5
-        error = 2 * blur * total.length**0.5 * scale
+        in_fit = 2 * blur * scale
+        in_x = in_fit * total.length**0.5
         if known.rank < problem.n:
-            error = error + (abs2(y) @ s.leak) ** 0.5
+            in_x = in_x + (abs2(y) @ s.leak) ** 0.5
 
         out = Outputs.empty(stage, count, xp)
         x = out.arrays["x"] = converted(y @ known.directions.swapaxes(0, 1), problem.dtype)
         squares = abs2(converted(x, y.dtype))
         x_squares, size = squares.sum(axis=1), (squares @ known.squared_norms) ** 0.5
-        accepted = (error**2 <= ALLOWED_ERROR[stage.single] ** 2 * x_squares) & square_in_range(
-            x_squares, stage.answer_eps
-        )
-        accepted &= square_in_range(b_squares, _EPS)
+        holds = square_in_range(x_squares, stage.answer_eps) & square_in_range(b_squares, _EPS)
         if damp is not None:
-            accepted &= condition * stage.rcond < 1
-        if not bool(accepted.all()):
-            accepted |= (peak(self.b, 1)[:, 0] == 0) & (scale == 0) & (x_squares == 0)
+            holds &= has_full_rank(stage, condition)
+        if not bool(holds.all()):
+            holds |= (peak(self.b, 1)[:, 0] == 0) & (scale == 0) & (x_squares == 0)
 
         rounding = stage.answer_eps * size
         uncertain = 2 * blur * scale**2 + rounding * (rounding + 2 * shrunk)
         r_squares, is_derived = lost, uncertain <= 2 * DERIVED_RESIDUAL * lost
         out.arrays["sweeps"][...] = 1
-        if not bool((is_derived | ~accepted).all()):
+        if not bool((is_derived | ~holds).all()):
             measured = row_squares(self.b - converted(x, y.dtype) @ known.matrix.swapaxes(0, 1))
             r_squares, roundings = (
                 xp.where(is_derived, lost, measured),
                 measured**0.5 / (_EPS * (size + scale)),
             )
-            accepted &= is_derived | ~(
+            holds &= is_derived | ~(
                 (roundings > ROUNDING_LEVEL) & (roundings < PLAIN_RESIDUAL[stage.single])
             )
             out.arrays["sweeps"] += ~is_derived
         b_norm, r_norm = b_squares**0.5, r_squares**0.5
-        if not stage.least_squares:
-            atol = self.read(problem.atols) if problem.atols else stage.atol
-            accepted &= (r_norm + _EPS * size) * NORM_MARGIN <= xp.maximum(
-                stage.rtol * b_norm, atol
-            )
-        out.arrays["residual"][...] = r_norm / xp.where(b_norm > 0, b_norm, 1)
+        b_norm, x_norm = xp.where(b_norm > 0, b_norm, 1), x_squares**0.5
+        out.arrays["residual"][...] = r_norm / b_norm
+        out.arrays["error"][...] = relative_error(stage, in_x, x_norm)
         out.arrays["rank"][...] = (
             known.rank if damp is None else xp.where(d2 > 0, problem.n, known.rank)
         )
         is_singular = known.rank < min(problem.m, problem.n)
         out.arrays["condition"][...] = np.inf if is_singular else condition
         if stage.uncertainty:
-            accepted &= self.add_error_bars(out, lost, 2 * blur * scale**2, r_squares, rounding)
+            holds &= self.add_error_bars(out, lost, 2 * blur * scale**2, r_squares, rounding)
         if stage.marks_undetermined:
-            x += 0 * known.variances
-        out.arrays["status"][...] = xp.where(accepted, 0, HANDED_ON)
+            out.arrays["determined"][...] = known.variances == known.variances
+        misfit = None
+        if needs_misfit(stage):  # a later stage says whether a system is inconsistent
+            atol = self.read(problem.atols) if problem.atols else stage.atol
+            objective = r_norm + _EPS * size
+            most = 0.0 if known.rank == problem.m else objective
+            misfit = Misfit(objective, 0.0, 0.0, most, size + scale, b_norm, atol)
+        estimate = Estimate(in_x, x_norm, in_fit, r_norm, size + scale, holds)
+        out.arrays["status"][...] = judge(stage, is_accurate(stage, estimate), misfit)
         if problem.omits_nan and damp is None and not problem.d:
             self.answer_empty(out)
         return out
@@ -166,12 +168,7 @@ class Projected:
             axis=1
         )
         answers = dict(
-            x=np.nan if self.stage.marks_undetermined else 0,
-            status=0,
-            residual=0,
-            rank=0,
-            condition=np.inf,
-            dof=0,
+            x=0, status=0, residual=0, rank=0, condition=np.inf, error=0, dof=0, determined=False
         )
         for name in answers.keys() & out.arrays.keys():
             out.arrays[name][empty] = answers[name]

@@ -13,8 +13,9 @@ from ...._numbers import abs2, adjoint, exponent_of, normaliser, peak, power_of_
 from .columns import ScaledColumns
 from .extended import Extended, Number, on_parts, rounded, scaled, where
 from .householder import Householder, LapackHouseholder
+from .judge import is_null_vector_noise
 
-EQUILIBRATIONS, LEAST_RCOND = int(constant("kEquilibrations")), constant("kLeastRcond")
+EQUILIBRATIONS = int(constant("kEquilibrations"))
 _EPS = float(np.finfo(float).eps)
 
 Blocks = Iterable[tuple[slice, Number, Number]]  # some rows of a matrix, and of its b
@@ -71,6 +72,7 @@ class Basis:
         qr = self._pivoted(lifted)
         self.rank, self.triangle = qr.steps[:, None, None], qr.triangle(qr.steps)
         self.complete, self.dual = self.rank >= 0, None
+        self.condition = self.largest = 1.0  # of the basis; and the largest entry of a null vector
         self.determined = self.members = (
             self.triangle.by_column(xp.ones(self.triangle.used.shape), p.n) > 0
         )
@@ -78,7 +80,10 @@ class Basis:
             return
         own = self.triangle.used & (self.triangle.order[:, :, None] == xp.arange(p.n))
         y = where(self.members.swapaxes(1, 2), own.astype(p.b.dtype), self.triangle.solve(qr.table))
-        needed = peak(xp.where(own, 0, rounded(y)), 2) > max(p.stage.rcond, LEAST_RCOND) ** 0.5
+        (self.condition,) = self.triangle.inverse_norms(self.norms)
+        entries = peak(xp.where(own, 0, rounded(y)), 2)
+        self.largest = xp.maximum(peak(entries, 1), 1)
+        needed = ~is_null_vector_noise(p.stage, entries, self.condition)
         self.determined = self.members & (self.triangle.by_column(needed * 1.0, p.n) == 0)
         y = scaled(y, self.triangle.by_step(self.columns.swapaxes(1, 2)) / self.columns)
         self.dual = new_qr(a, scaled(on_parts(adjoint, y), 1 / a.units))
@@ -117,8 +122,10 @@ class Basis:
 
     def _pivoted(self, lifted: Lift) -> Householder:
         a, xp, n, rcond = self.a, self.a.p.xp, self.a.p.n, self.a.p.stage.rcond
-        squares = sum(abs2(rounded(block)).sum(axis=1) for _, block, _ in self._blocks(lifted))
-        weights = xp.where(squares > 0, 1 / squares, 0)
+        squares: Array = sum(
+            abs2(rounded(block)).sum(axis=1) for _, block, _ in self._blocks(lifted)
+        )
+        self.norms, weights = squares[:, :, None] ** 0.5, xp.where(squares > 0, 1 / squares, 0)
         qr = stacked_qr(a, self._blocks(lifted), weights)[0]
         # No later stage looks at LAPACK's pivots again, and their rounding grows with the rows.
         is_last = isinstance(qr, LapackHouseholder)

@@ -27,6 +27,29 @@ class Map(Protocol):
 GoesOn = Callable[[Array, int, Array, Array], Array]
 
 
+class Bidiagonal:
+    """For each column, the triangle R with RᴴR = VᴴBᴴB V, on the vectors V of its run."""
+
+    def __init__(self, columns: int) -> None:
+        self.columns, self.rows = columns, list[Array]()
+
+    def add_row(self, columns: Array, diagonal: Array, beside: Array) -> None:
+        self.rows.append(row := np.zeros((2, self.columns)))
+        row[:, columns] = diagonal, beside
+
+    def least_values(self) -> Array:
+        """The least singular value of each, which is at least B's. Infinite without a step."""
+        from scipy.linalg import eigvalsh_tridiagonal
+
+        entries, found = np.reshape(self.rows, (-1, self.columns)), np.full(self.columns, np.inf)
+        for column, own in enumerate(entries.T):
+            if (steps := np.count_nonzero(own[::2])) and np.isfinite(own).all():
+                # These eigenvalues are ± the singular values, and bisection keeps all their digits.
+                zeros, beside, middle = np.zeros(2 * steps), own[: 2 * steps - 1], (steps, steps)
+                found[column] = eigvalsh_tridiagonal(zeros, beside, "i", middle, tol=1e-300)[0]
+        return found
+
+
 def _rotation(a: Array, b: Array) -> tuple[Array, Array, Array]:
     r = np.hypot(a, b)
     return np.where(r > 0, a / r, 1), np.where(r > 0, b / r, 0), r
@@ -36,7 +59,7 @@ def _over(v: Array) -> Array:
     return np.where(v > 0, 1 / v, 0)
 
 
-def lsmr(b_map: Map, u: Array, g: Array, goes_on: GoesOn) -> Array:
+def lsmr(b_map: Map, u: Array, g: Array, goes_on: GoesOn, bidiagonal: Bidiagonal) -> Array:
     """The y of least ‖u − B y‖, from 0, given g = Bᴴu. It overwrites u, and keeps it at norm β."""
     xp = b_map.xp
 
@@ -79,6 +102,7 @@ def lsmr(b_map: Map, u: Array, g: Array, goes_on: GoesOn) -> Array:
         earlier, zeta_before = rho * rho_bar, zeta
         c, s, rho = _rotation(alpha_bar, beta)
         theta_next, alpha_bar, theta_bar = s * alpha, c * alpha, s_bar * rho
+        bidiagonal.add_row(columns, rho, theta_next)
         c_bar, s_bar, rho_bar = _rotation(c_bar * rho, theta_next)
         zeta, zeta_bar = c_bar * zeta_bar, -s_bar * zeta_bar
         h_bar = h - xp.asarray(theta_bar * rho / earlier) * h_bar

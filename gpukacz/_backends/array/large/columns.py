@@ -1,16 +1,21 @@
-"""The inputs and outputs of a chunk of chains, with a column for each chain."""
+"""The inputs of a chunk of chains, with a column for each chain."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ...._arrays import Array
+from ...._arrays import Array, converted, to_numpy
+from ...._matrices.operator import Operator
+from ...._numbers import normaliser, peak
 from ...._operand import Operand
 from ...._problem.problem import Problem
+from ...._stage import SINGLE_RTOL, Stage
 from ..inputs import moved
+from .system import System
 
 CHUNK_BYTES, FEWEST_CHAINS = 32 << 20, 8  # of one vector of all its chains
 
@@ -24,6 +29,61 @@ def as_columns(xp: Any, problem: Problem, operand: Operand | None) -> Any:
     values = values if index is None else values[xp.asarray(index)]
     flipped = values.reshape(len(values), -1).swapaxes(0, 1)
     return flipped.astype(np.promote_types(operand.dtype, float), order="C")
+
+
+class Chains:
+    """b and the vectors like x, in a unit for each chain that brings b near 1.
+
+    A chain that is not finite gets zeros.
+    """
+
+    def __init__(self, problem: Problem, stage: Stage, system: System) -> None:
+        xp, count, roots, host = system.xp, problem.chains, system.roots, system.a.host
+        self.stage, self.answer_dtype = stage, stage.answer_dtype
+        if isinstance(problem.a, Operator) and problem.a.is_single and not problem.a.geometry:
+            # x can be no better than A.
+            rtol = max(stage.rtol, SINGLE_RTOL) if stage.default_rtol else stage.rtol
+            self.stage = stage._replace(answer_dtype=np.dtype("f"), rtol=rtol)
+        b = as_columns(xp, problem, problem.b)
+        b = b if b.shape[1] == count else b + xp.zeros(count)
+        b = b if roots is None else xp.where(roots > 0, b, 0)
+        x0 = xp.zeros((problem.n, count), b.dtype)
+        b_peak = peak(b if roots is None else roots * b, 0)
+        sizes = b_peak + peak(system.norms, 0)
+        if problem.x0:
+            x0 = x0 + as_columns(xp, problem, problem.x0)
+            sizes = sizes + peak(x0, 0)
+            # A penalty is on x, whatever x0 is. An iteration may still start from there.
+            if system.damp is not None and stage.recipe.is_direct:
+                x0 = xp.where(system.damp > 0, 0, x0)
+        self.is_finite = to_numpy(xp.isfinite(sizes))[0]
+        if host and host.bad_rows is not None:
+            self.is_finite &= roots is not None and ~to_numpy(roots)[host.bad_rows].any(axis=0)
+        if not self.is_finite.all():
+            b, x0, b_peak = (xp.where(xp.asarray(self.is_finite), v, 0) for v in (b, x0, b_peak))
+        self.unit = normaliser(b_peak + (b_peak == 0))
+        self.b, self.x0 = b * self.unit, x0 * self.unit
+        self.b_norm = system.lengths(self.b if roots is None else roots * self.b)
+        atol = to_numpy(as_columns(xp, problem, problem.atols))[0] if problem.atols else stage.atol
+        self.atol = atol * to_numpy(self.unit)[0]
+
+        def like_x(operand: Operand | None) -> Any:
+            return operand and as_columns(xp, problem, operand).real * self.unit
+
+        self.lo, self.hi, self.guess = like_x(problem.lo), like_x(problem.hi), like_x(problem.guess)
+
+    def only(self, chain: int) -> Chains:
+        other, one = copy.copy(self), slice(chain, chain + 1)
+        for name in "b", "x0", "unit", "lo", "hi", "guess":
+            if (values := getattr(self, name)) is not None:
+                setattr(other, name, values[:, one])
+        other.is_finite, other.b_norm = self.is_finite[one], self.b_norm[one]
+        other.atol = self.atol[one]
+        return other
+
+    def rounded(self, x: Array) -> Array:
+        """As the caller will get it."""
+        return converted(x / self.unit, self.answer_dtype) * self.unit
 
 
 def parts_by_matrix(problem: Problem, one_by_one: bool = False) -> Iterator[tuple[Array, Problem]]:

@@ -11,14 +11,18 @@ import numpy as np
 
 from ...._arrays import Array
 from ...._headers import constant
-from .bidiagonal import GoesOn
+from .bidiagonal import Bidiagonal, GoesOn
 from .products import column_dots, column_squares
 
 FOLLOWED_RESIDUAL = constant("kFollowedResidual")
 
 
 def conjugate_gradients(
-    times: Callable[[Array], Array], g: Array, r_norm: Array, goes_on: GoesOn
+    times: Callable[[Array], Array],
+    g: Array,
+    r_norm: Array,
+    goes_on: GoesOn,
+    bidiagonal: Bidiagonal,
 ) -> Array:
     """The y of least ‖r − B y‖, given g = Bᴴr and the product with BᴴB. It overwrites g."""
     y, p, squares = np.zeros_like(g), g.copy(), column_squares(g)
@@ -39,6 +43,8 @@ def conjugate_gradients(
         y += length * p
         g -= length * image
         left, before, squares = left - length * squares, squares, column_squares(g)
-        p *= np.where(is_open, squares / before, 0)
+        turn = np.where(is_open, squares / before, 0)
+        bidiagonal.add_row(is_open, length[is_open] ** -0.5, (turn / length)[is_open] ** 0.5)
+        p *= turn
         p += g
         iteration += 1

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...._arrays import Array, to_numpy
 from ...._checks import default_threads
+from ...._headers import constant
 from ...._matrices import Csr, Matrix
 from ...._matrices.kept import Kept
 from ...._matrices.operator import Operator
@@ -20,6 +21,10 @@ from ...beams import projector_for
 
 WORK_FOR_A_THREAD = 1 << 19  # entries times columns; less is done before a thread has woken
 MOST_BLOCKS, LONG_COLUMN = 16, 4
+BLAS_BLOCK = 256  # terms that a dense product sums at a time
+TERMS_PER_ROUNDING = constant("kTermsPerRounding")
+NORM_PROBES, OUTLYING_NORM = int(constant("kNormProbes")), constant("kOutlyingNorm")
+_EPS = float(np.finfo(float).eps)
 
 
 def column_squares(v: Array, xp: Any = np) -> Array:
@@ -89,7 +94,7 @@ class HostMatrix:
             self.bad_rows = matrix.row_sums(~np.isfinite(values))[0] > 0
             values = np.where(matrix.by_entry(self.bad_rows[None]), 0, values)
         self.plain = matrix.pattern.to_scipy(values[0]) if isinstance(matrix, Csr) else values[0]
-        self._kept = Kept()
+        self.kept = Kept()
 
     @classmethod
     def of(cls, matrix: Matrix, dtype: np.dtype[Any]) -> HostMatrix:
@@ -99,6 +104,24 @@ class HostMatrix:
     def adjoint(self) -> Any:
         return self.plain.T.tocsr().conj(copy=False) if self.is_sparse else conj(self.plain).T
 
+    @functools.cached_property
+    def longest_row(self) -> int:
+        """The most terms in a sum of A v; likewise the next for Aᴴu."""
+        lengths = np.diff(self.plain.indptr) if self.is_sparse else self.plain.shape[1]
+        return int(np.max(lengths, initial=1))
+
+    @functools.cached_property
+    def longest_column(self) -> int:
+        lengths = np.bincount(self.plain.indices) if self.is_sparse else self.plain.shape[0]
+        return int(np.max(lengths, initial=1))
+
+    def rounding(self, adjoint: bool) -> float:
+        """A bound on the error of a product for unit columns, over the norm of the vector."""
+        terms: float = self.longest_column if adjoint else self.longest_row
+        if not self.is_sparse:
+            terms = min(terms, BLAS_BLOCK + terms / BLAS_BLOCK)
+        return _EPS * (1 + terms / TERMS_PER_ROUNDING) * self.longest_row**0.5
+
     def product(self, columns: Array, adjoint: bool, threads: Threads) -> Array:
         """Its blocks depend on the sizes alone, so the bits do not depend on the threads."""
         n, work = self.plain.shape[1], self.is_sparse and self.plain.nnz * columns.shape[1]
@@ -107,11 +130,11 @@ class HostMatrix:
         count, columns = min(MOST_BLOCKS, work // WORK_FOR_A_THREAD), np.ascontiguousarray(columns)
         if adjoint and self.plain.nnz >= 2 * LONG_COLUMN * n:  # each block has its own sums
             count = min(count, self.plain.nnz // (LONG_COLUMN * n)) & ~1
-            blocks = self._kept.get("flipped", lambda: _blocks(self.plain, count, True), count)
+            blocks = self.kept.get("flipped", lambda: _blocks(self.plain, count, True), count)
             return conj(sum(threads.map(lambda v: v[1] @ conj(columns[v[0]]), blocks)))
         matrix, count = self.adjoint if adjoint else self.plain, count & ~1
         out = np.empty((matrix.shape[0], columns.shape[1]), columns.dtype)
-        blocks = self._kept.get(adjoint, lambda: _blocks(matrix, count, False), count)
+        blocks = self.kept.get(adjoint, lambda: _blocks(matrix, count, False), count)
         list(threads.map(lambda v: np.copyto(out[v[0]], v[1] @ columns), blocks))
         return out
 
@@ -137,6 +160,12 @@ class HostMatrix:
 
     def column_squares(self, weights: Array | None) -> Array:
         """(n, 1), or a column for each one of the weights."""
+        if weights is not None and weights.shape[1] > 1:
+            return self._column_squares(weights)
+        key = None if weights is None else weights.tobytes()
+        return self.kept.get("squares", lambda: self._column_squares(weights), key)
+
+    def _column_squares(self, weights: Array | None) -> Array:
         if not self.is_sparse:
             return (
                 column_squares(self.plain)[:, None]
@@ -158,37 +187,48 @@ class Products:
     def __init__(
         self, xp: Any, matrix: Matrix, dtype: np.dtype[Any], threads: Threads, backend: str = ""
     ) -> None:
-        self.xp, self.m, self.host = xp, matrix.m, None
-        self.times: Callable[[Array, bool], Array]
-        if geometry := matrix.geometry:
-            workers, real = threads.count or default_threads(), np.finfo(matrix.values.dtype).dtype
+        self.xp, self.matrix, self.dtype = xp, matrix, dtype
+        self.m, self.threads, self.backend = matrix.m, threads, backend
+        self.host = None if isinstance(matrix, Operator) else HostMatrix.of(matrix, dtype)
 
-            def project(v: Array, adjoint: bool) -> Array:
-                projector = projector_for(backend, geometry, real, v.shape[1], workers)
-                return projector.product(v, adjoint).astype(dtype)
+    def times(self, v: Array, adjoint: bool, in_double: bool = False) -> Array:
+        """An operator works in its own precision, unless it is asked and able to use double."""
+        xp, matrix, host = self.xp, self.matrix, self.host
+        if host is not None and xp is np:
+            return host.product(v, adjoint, self.threads)
+        if host is not None:
+            place = "products", xp.cuda.Device().id, self.dtype
+            return matrix.kept.get(place, lambda: _on_gpu(xp, host))(v, adjoint)
+        assert isinstance(matrix, Operator)
+        if not matrix.geometry:
+            return matrix.product(v, adjoint, in_double)
+        real = np.finfo(float if in_double else matrix.values.dtype).dtype
+        workers = self.threads.count or default_threads()
+        projector = projector_for(self.backend, matrix.geometry, real, v.shape[1], workers)
+        return projector.product(v, adjoint).astype(self.dtype)
 
-            self.times, self.dtype = project, dtype
-            return
-        if isinstance(matrix, Operator):
-            self.times, self.dtype = matrix.product, dtype
-            return
-        host = self.host = HostMatrix.of(matrix, dtype)
-        if xp is np:
-            self.times = lambda v, adjoint: host.product(v, adjoint, threads)
-        else:
-            place = "products", xp.cuda.Device().id, dtype
-            self.times = matrix.kept.get(place, lambda: _on_gpu(xp, host))
+    def random(self, rows: int, count: int, seed: int = 0) -> Array:
+        values = np.random.default_rng([rows, seed]).standard_normal((rows, count))
+        return self.xp.asarray(values.astype(self.dtype))
 
     def column_squares(self, weights: Array | None) -> Array:
-        """An operator gives only an estimate of their mean."""
+        """An operator gives only estimates. Those near their median are replaced by it."""
         xp = self.xp
         if self.host is not None:
             return xp.asarray(
                 self.host.column_squares(None if weights is None else to_numpy(weights))
             )
-        probe = xp.asarray(np.random.default_rng(0).standard_normal((self.m, 1)).astype(self.dtype))
-        image = self.times(probe if weights is None else probe * weights**0.5, True)
-        return xp.ones((len(image), 1)) * column_squares(image, xp) / max(len(image), 1)
+        squares: Array = 0.0
+        for seed in range(NORM_PROBES):
+            probe = self.random(self.m, 1, seed)
+            image = self.times(probe if weights is None else probe * weights**0.5, True)
+            squares = squares + abs2(image) / NORM_PROBES
+        if not len(squares):
+            return squares
+        middle = len(squares) - 1 - (squares > 0).sum(axis=0) // 2
+        median = xp.sort(squares, axis=0)[middle, xp.arange(squares.shape[1])]
+        is_typical = (median < OUTLYING_NORM**2 * squares) & (squares < OUTLYING_NORM**2 * median)
+        return xp.where(is_typical, median, squares)
 
 
 def _on_gpu(xp: Any, host: HostMatrix) -> Callable[[Array, bool], Array]:

@@ -1,0 +1,85 @@
+"""Bounds on a large matrix, by block principal pivoting over any factor.
+
+Each round solves for the free unknowns alone. It then holds those that have left their bounds, and
+frees those whose gradient does not clearly point outwards (Júdice and Pires).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...._arrays import Array, to_numpy
+from ...._headers import constant
+from ..direct.judge import is_accurate, is_rounding
+from .columns import Chains
+from .fit import Solution, Solver
+from .system import System
+
+BLOCK_ROUNDS, MOST_PIVOTS = int(constant("kBlockRounds")), int(constant("kMostPivots"))
+_EPS = float(np.finfo(float).eps)
+
+
+def _clipped(system: System, chains: Chains, found: Solution) -> Solution:
+    """An x that is outside by very little is moved in, and that counts as error."""
+    x, e = system.xp.clip(found.x, chains.lo, chains.hi), found.estimate
+    if found.factor is None:
+        return found._replace(x=x)
+    # No feasible point is nearer to the minimiser without these bounds than the one with them is.
+    moved = 2 * to_numpy((system.norms * abs(x - found.x)).sum(axis=0))
+    e = e._replace(in_x=e.in_x + found.factor.known.inverse_norm * moved, in_fit=e.in_fit + moved)
+    return found._replace(x=x, estimate=e, accurate=found.accurate & is_accurate(chains.stage, e))
+
+
+def _pivoted(system: System, chains: Chains, solver: Solver, x: Array) -> tuple[Solution, bool]:
+    """One chain, from an x within its bounds. Also returns whether a bound is clearly active."""
+    xp, stage, sweeps = system.xp, chains.stage, 0.0
+    held = (x == chains.lo) | (x == chains.hi)
+    for turn in range(MOST_PIVOTS):
+        found = solver(system.scaled(1.0 * ~held), chains, x)
+        inside, sweeps = _clipped(system, chains, found), sweeps + found.sweeps
+        if not found.accurate[0]:
+            break
+        assert found.factor is not None
+        x, e = inside.x, inside.estimate
+        measured = system.measure(chains.b, chains.b_norm, found.x, True)
+        unsure = found.estimate.in_fit + _EPS * measured.size + measured.of_gradient
+        outward = xp.where(x == chains.lo, -measured.g, measured.g)
+        is_active = held & (outward > system.norms * float(unsure[0] + measured.of_residual[0]))
+        freed = held & ~is_active & (chains.lo < chains.hi) & (system.norms > 0)
+        if is_rounding(stage, measured.r_norm, measured.size)[0]:  # no x can fit better
+            e = e._replace(in_x=e.in_x + found.factor.known.inverse_norm * measured.r_norm)
+            freed = freed & (not is_accurate(stage, e)[0])
+        if inside.accurate[0] and not bool(freed.any()):
+            return inside._replace(estimate=e, sweeps=sweeps, is_whole=not held.any()), bool(
+                is_active.any()
+            )
+        if not inside.accurate[0]:
+            # Freeing and holding at once is fast, but can cycle.
+            held, freed = held | (x != found.x), freed & (turn < BLOCK_ROUNDS)
+        held = held & ~freed
+    return Solution.without_estimate(inside.x, sweeps, found.ended), False
+
+
+def within_bounds(system: System, chains: Chains, solver: Solver) -> list[Solution]:
+    """A Solution for each chain."""
+    solutions = []
+    for k in range(len(chains.b_norm)):
+        one, own = system.only(system.xp.asarray([k])), chains.only(k)
+        found, has_active_bound = None, False
+        if own.guess is not None and own.is_finite[0]:
+            found, has_active_bound = _pivoted(
+                one, own, solver, one.xp.clip(own.guess, own.lo, own.hi)
+            )
+        # The answer of least norm is the one to give, if it is within the bounds.
+        if not has_active_bound:
+            free = solver(one, own, own.x0)
+            inside = _clipped(one, own, free)
+            if inside.accurate[0] or (found is None and not free.accurate[0]):
+                found = inside
+            elif found is None:
+                found = _pivoted(one, own, solver, inside.x)[0]
+        assert found is not None
+        solutions.append(
+            found if found.accurate[0] or own.guess is None else found._replace(x=own.guess)
+        )
+    return solutions
