@@ -61,10 +61,10 @@ def test_b_as_people_store_it(rng, cpu, stages, layout, kind):
 def test_a_stack_of_integers_is_not_copied(rng, cpu):
     stack = rng.integers(0, 4000, (70, 400, 500), "u2")
     tracemalloc.start()
-    lstsq(np.float32(A), np.moveaxis(stack, 0, -1))
+    result = lstsq(np.float32(A), np.moveaxis(stack, 0, -1))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < stack.nbytes / 2
+    assert peak - sum(getattr(v, "nbytes", 0) for v in vars(result).values()) < stack.nbytes / 20
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -191,3 +191,11 @@ def test_exact_data_needs_no_damping(rng, backend):
     a, x = rng.standard_normal((100, 50)), rng.standard_normal((2, 50))
     result = lstsq(a, x @ a.T, damp="gcv", backend=backend)
     assert result.converged.all() and (errors(result.x, x) < 1e-9).all()
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.int16, np.uint8])
+def test_one_damping_in_a_type_that_b_could_have(rng, cpu, stages, kind):
+    b = rng.standard_normal((20_000, len(A)))
+    result = lstsq(A, b, damp=kind(3))
+    assert stages == ["products"]
+    assert (errors(result.x, b @ A @ np.linalg.inv(A.T @ A + 9 * np.eye(A.shape[1]))) < 1e-9).all()

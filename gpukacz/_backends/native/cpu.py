@@ -148,7 +148,10 @@ def _series_stager(problem: Problem, stage: Stage) -> Stager:
     def move(values: Array, dtype: np.dtype[Any]) -> Array:
         return values if values.ndim == 2 and _is_series(values) else _move(values, dtype)
 
-    stager = Stager(problem, stage, "cpu", move, lambda v: not _is_series(v.flat))
+    def is_copied(operand: Operand) -> bool:
+        return not _is_series(operand.flat) if operand.core else _is_copied(operand)
+
+    stager = Stager(problem, stage, "cpu", move, is_copied)
     stager.matrices.clear()
     for name in stager.operands.keys() & {"a", "c"}:
         del stager.operands[name]
