@@ -111,7 +111,7 @@ def verdict(A, b, options, x, rank):
         columns = A.astype(complex) / (np.linalg.norm(A.astype(complex), axis=0) + 1e-300)
         dropped = np.linalg.svd(columns, compute_uv=False)[rank]
         return "truncated" if dropped <= 4 * n * np.finfo(A.dtype).eps else "wrong"
-    exact = oracle.minimiser(A, b, options.get("x0") if b.any() else None)
+    exact = oracle.minimiser(A, b, options.get("x0"))
     if bounds and not np.all((bounds[0] <= exact) & (exact <= bounds[1])):
         if not np.all((bounds[0] <= x) & (x <= bounds[1])):
             return "wrong"

@@ -11,6 +11,10 @@ from collections import Counter
 import numpy as np
 import oracle
 import pytest
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+from test_hard_answers import differences
+from test_large import effects
 
 from gpukacz import Status, lstsq, prepare
 
@@ -111,7 +115,7 @@ def verdicts(seed, backend):
             options.keys() <= {"weights"}
             and oracle.keeps_the_promise(result.x[k], x[k], roots[k, :, None] * A, roots[k] * b[k])
         ):
-            yield "right"
+            yield "right" if oracle.error(result.x[k], x[k]) <= result.error[k] else "wrong"
         else:
             unit = A / np.linalg.norm(A.astype(float), axis=0)
             dropped = np.append(np.linalg.svd(unit, compute_uv=False), 1)[result.rank[k]]
@@ -137,3 +141,71 @@ def test_converged_means_right_at_size(host, stages, ran):
 @pytest.mark.slow
 def test_a_redundant_constraint_on_unknowns_that_are_0(cpu):
     assert set(verdicts(1948, cpu)) == {"right"}
+
+
+def sparse_case(seed):
+    """Like `large_case`. The sizes lie on both sides of where the plan changes its first stage."""
+    rng = np.random.default_rng([seed, 32])
+    kind, dtype = (
+        rng.choice(["effects", "covariates", "scattered", "mesh", "wide"]),
+        rng.choice(["f", "d"]),
+    )
+    n, chains = rng.choice([40, 300, 1500, 6000, 20_000]), rng.choice([1, 1, 6])
+    if kind in ("effects", "covariates"):
+        half = effects(
+            rng, n, max(4, n // rng.choice([10, 100])), rng.choice([4, 30]), rng.choice([0.02, 1])
+        )
+        if kind == "covariates":
+            first = rng.integers(-9, 10, (half.shape[0], 1)) + rng.choice([0, 2000])
+            close = first * 2.0 ** rng.integers(1, 9) + rng.integers(-1, 2, first.shape)
+            half = sparse.hstack([half[:, :n], first, close], "csr")
+    elif kind == "mesh":
+        side = int(n**0.5)
+        bend, same = (
+            differences(side, rng.integers(1, 3)) * 2.0 ** rng.integers(0, 16),
+            sparse.identity(side),
+        )
+        seen = sparse.identity(side**2, format="csr")[rng.random(side**2) < 0.5]
+        half = sparse.vstack([seen, sparse.kron(bend, same), sparse.kron(same, bend)], "csr")
+    else:
+        m = n // 3 if kind == "wide" else 3 * n
+        entries = rng.integers(1, 5, 6 * m) * rng.choice([-1.0, 1], 6 * m)
+        half = sparse.csr_array(
+            (entries, (np.arange(6 * m) // 6, rng.integers(n, size=6 * m))), (m, n)
+        )
+    x = rng.integers(-3, 4, (chains, half.shape[1])) * 1.0
+    if kind in ("effects", "wide", "scattered"):  # a combination of rows has the least norm
+        x = (half.T @ rng.integers(-1, 2, (half.shape[0], chains))).T
+    noise = rng.integers(-8, 9, (chains, half.shape[0])) * rng.choice([0, 1, 64])
+    A, options = sparse.vstack([half, half], "csr"), {}
+    if kind == "wide" and not noise.any():
+        A, noise = half, noise[:, :0]
+    b = (A @ x.T).T + np.pad(
+        np.hstack([noise, -noise]), ((0, 0), (0, A.shape[0] - 2 * noise.shape[1]))
+    )
+    if rng.random() < 0.3 and A is not half:
+        options["weights"] = np.tile(rng.uniform(0.1, 1, half.shape[0]).astype("f") ** 2, 2)
+    dtype = dtype if np.array_equal(b.astype(dtype), b) else "d"
+    return A.astype(dtype), b.astype(dtype), x, options
+
+
+def sparse_verdicts(seed, backend):
+    A, b, x, options = sparse_case(seed)
+    given = [A, A, prepare(A), aslinearoperator(A)][seed % 4]
+    result = lstsq(given, b, backend=backend, on_failure="ignore", **options)
+    for k, found in enumerate(map(oracle.error, result.x, x)):
+        if not result.converged[k]:
+            yield Status(result.status[k]).name
+        else:
+            yield (
+                "right" if found <= min(oracle.PROMISED[A.dtype.char], result.error[k]) else "wrong"
+            )
+
+
+@pytest.mark.slow
+def test_converged_means_right_for_large_sparse_matrices(cpu, stages):
+    seen = {seed: set(sparse_verdicts(seed, cpu)) for seed in range(FIRST, FIRST + CASES // 2)}
+    print(Counter(map(frozenset, seen.values())), Counter(stages))
+    assert not [seed for seed, found in seen.items() if "wrong" in found]
+    assert sum(found == {"right"} for found in seen.values()) >= 0.8 * len(seen)
+    assert set(stages) >= {"cholesky", "lsmr"}

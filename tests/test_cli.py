@@ -92,7 +92,7 @@ def test_format_version_1_of_the_npz():
     assert np.abs(saved.pop("x")[0] - [1, 2]).max() < 1e-6 and saved.pop("backend") == "numpy"
     shapes = {name: array.shape for name, array in saved.items()}
     assert shapes == dict.fromkeys(
-        ["status", "converged", "residual", "sweeps", "steps", "rank", "condition"], (2,)
+        ["status", "converged", "residual", "sweeps", "steps", "rank", "condition", "error"], (2,)
     )
 
 

@@ -53,10 +53,12 @@ def test_stiff_smoothing(host, rng, stages, dtype, n, order, damp, gap, options)
     )
 
 
-def test_stiff_smoothing_against_its_bounds(host, rng):
-    n, damp = 3000, 300
+@pytest.mark.parametrize("last", ["cholesky", "lsmr"])
+def test_smoothing_against_its_bounds(cpu, rng, stages, force, last):
+    force(dense=False, iteration_first=last == "lsmr")
+    n, damp = 1000, 3
     y, L = series(rng, n, "d"), differences(n, 2)
-    result = lstsq(sparse.identity(n), y, penalty=L, damp=damp, bounds=(1.2, None), backend=host)
+    result = lstsq(sparse.identity(n), y, penalty=L, damp=damp, bounds=(1.2, None))
     held = result.x == 1.2
     rows = sparse.vstack([sparse.eye(n), L]).tocsr()
     w, b = np.r_[np.ones(n), np.full(n - 2, damp**2)], np.r_[y, np.zeros(n - 2)]
@@ -64,6 +66,7 @@ def test_stiff_smoothing_against_its_bounds(host, rng):
     exact[~held] = banded_minimiser(rows[:, ~held], b - rows @ (1.2 * held), w)
     assert held.any() and (rows.T @ (w * (b - rows @ exact)))[held].max() < 0 and exact.min() >= 1.2
     assert_right(result, exact)
+    assert stages[-1] == last
 
 
 @pytest.mark.parametrize("dtype, side, damp", [("f", 48, 1000), ("f", 100, 30), ("d", 48, 1e8)])

@@ -153,7 +153,7 @@ def test_a_converged_iteration_is_not_factored_at_great_cost(cpu, stages):
     A = effects(np.random.default_rng(0), 2500, 101, years=1)
     b = np.random.default_rng(1).standard_normal(2500)
     x = lstsq(A, b).x
-    assert len(stages) == 1 and stages[0] in ("cholesky", "lstsq")
+    assert len(stages) == 1 and stages[0] in ("cholesky", "lsmr")
     assert errors(x, A.T @ sparse.linalg.spsolve((A @ A.T).tocsc(), b)) < 1e-8
 
 

@@ -94,7 +94,7 @@ def _band(call: Call, recipe: Recipe, rival: Recipe) -> Stage | None:
     most_work, most_bytes = BANDED_LIMITS.get(call.backend, (0, 0))
     parts = 2 if recipe is EXTENDED_BANDED else 1
     size = 8 * _slots(call) * (form.n * (parts * (s.band + 1) + 4) + 2 * form.m + s.stored)
-    can_run = _band_work(call, recipe) <= most_work and size <= most_bytes
+    can_run = _band_work(call, BANDED) <= most_work and size <= most_bytes
     if not can_run or form.is_complex or (form.m < form.n and not form.damps):
         return None
     cost = cost_of(call, recipe)

@@ -35,7 +35,8 @@ def solve_by_gram(p: Chunk) -> Outcome:
     s.solve_for_step()
     # The sweeps will check a start, so it may stay unrefined.
     will_do = pending & known.needs_no_refinement(stage, s.eps) & stage.is_start
-    s.x = xp.where(will_do, p.as_answer(s.step), s.x)
+    if stage.is_start:
+        s.x = xp.where(will_do, p.as_answer(s.step), s.x)
     if bool((pending & ~will_do).any()):
         accurate, error, rounds = refine(stage, s.correct, pending & ~will_do)
         if p.lo is not None:

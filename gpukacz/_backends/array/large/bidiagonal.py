@@ -32,10 +32,15 @@ class Bidiagonal:
 
     def __init__(self, columns: int) -> None:
         self.columns, self.rows = columns, list[Array]()
+        # ‖R⁻¹‖², summed over the columns of R⁻¹. It is the value at 0 of the run's polynomial.
+        self.inverse_squares, self._carried = np.zeros(columns), np.zeros(columns)
 
     def add_row(self, columns: Array, diagonal: Array, beside: Array) -> None:
         self.rows.append(row := np.zeros((2, self.columns)))
         row[:, columns] = diagonal, beside
+        own = (1 + self._carried[columns]) / diagonal**2
+        self.inverse_squares[columns] += own
+        self._carried[columns] = beside**2 * own
 
     def least_values(self) -> Array:
         """The least singular value of each, which is at least B's. Infinite without a step."""

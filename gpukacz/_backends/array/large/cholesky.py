@@ -17,7 +17,7 @@ from ..direct.judge import is_null_vector_noise
 from ..direct.refinement import CONTRACTION, square_in_range
 from .factor import Factor, Inverse, Step, Wanted
 from .products import BLAS_BLOCK, TERMS_PER_ROUNDING, column_squares
-from .system import NULL_ROUNDINGS, Measured, System
+from .system import NULL_ROUNDINGS, Measured, System, leak_of
 
 NULL_SHIFT, NULL_ROUNDS = constant("kNullShift"), int(constant("kNullRounds"))
 NULL_SUPPORT, NULL_GROWTH = constant("kNullSupport"), constant("kNullGrowth")
@@ -117,8 +117,9 @@ class ShiftedCholesky(Inverse):
         entries = entries / entries.max()
         self.nullity = int(is_dependent.sum())
         self.determined = is_null_vector_noise(stage, entries, self.condition)
-        rounding = system.rounding(True) * self.known.condition
-        self.drift = (rounding + entries[~is_moved].max(initial=0)) / self.sizes[is_moved].max()
+        common = self.sizes[is_moved].max()
+        self.of_rounding = system.rounding(True) * self.known.condition / common
+        self.leak = leak_of(null, self.sizes, common).max(axis=1)
 
     def _null_vectors(self, system: System) -> Array | None:
         """What the steps leave of random vectors, if B does not see that."""
@@ -147,7 +148,8 @@ class ShiftedCholesky(Inverse):
 
     def step(self, system: System, measured: Measured, pending: Array, wanted: Wanted) -> Step:
         step = super().step(system, measured, pending, wanted)
-        return step._replace(drift=self.drift * column_squares(self.norms * step.x) ** 0.5)
+        of_rounding = self.of_rounding * column_squares(self.norms * step.x) ** 0.5
+        return step._replace(drift=of_rounding + self.leak @ np.abs(step.x))
 
 
 def _dense(system: System, stage: Stage, eps: float) -> Cholesky | None:

@@ -29,7 +29,7 @@ class Krylov:
     def __init__(self, chains: int, most_sweeps: Array, monitor: Monitor) -> None:
         self.sweeps, self.monitor = np.zeros(chains), monitor
         self.most_sweeps = most_sweeps + np.zeros(chains)
-        self.forget_ritz_values()
+        self.forget_runs()
         self.watch: Callable[[Array, int, Array], None] | None = None
 
     def has_time(self) -> Array:
@@ -41,7 +41,8 @@ class Krylov:
             self._least = np.minimum(self._least, self._unread.pop().least_values())
         return self._least
 
-    def forget_ritz_values(self) -> None:
+    def forget_runs(self) -> None:
+        self.inverse_squares = np.zeros(len(self.sweeps))  # of their Bidiagonals
         self._least, self._unread = np.full(len(self.sweeps), np.inf), list[Bidiagonal]()
 
     def run(self, system: System, r: Array, g: Array, pending: Array, is_open: IsOpen) -> Run:
@@ -65,4 +66,5 @@ class Krylov:
                 system.normal_times, g, system.lengths(r), goes_on, bidiagonal
             )
         self._unread.append(bidiagonal)
+        self.inverse_squares = self.inverse_squares + bidiagonal.inverse_squares
         return Run(step, last[0], last[1])

@@ -13,14 +13,14 @@ from ...._monitor import Monitor
 from ...._numbers import peak
 from ...._outputs import DENSE_CURVE_POINTS, Outputs
 from ...._result import Status
-from ..direct.judge import ALLOWED_ERROR, NORM_MARGIN, has_full_rank
+from ..direct.judge import ALLOWED_ERROR, NORM_MARGIN, Estimate, has_full_rank
 from ..direct.refinement import Conditioning
 from .columns import Chains
 from .factor import Factor, Step, Wanted
 from .fit import Fit, Solution
 from .krylov import Krylov
 from .probe import NULL_DIRECTIONS, Probed, probe, without
-from .system import Measured, System
+from .system import Measured, System, leak_of
 
 EVEN_COLUMNS, RESTART_GAIN = constant("kEvenColumns"), constant("kRestartGain")
 PROBE_SHARE, FEWEST_PROBE_SWEEPS = constant("kProbeShare"), constant("kFewestProbeSweeps")
@@ -44,7 +44,7 @@ class Iteration(Factor):
         self.chains, self.stage, self.curves = chains, stage, curves
         self.krylov = Krylov(count, stage.max_sweeps, monitor)
         self.krylov.watch = self.record if curves else None
-        self.is_free, self.null_space, self.blur = system.is_free, list[Array](), 0.0
+        self.is_free = system.is_free
         self.per_norm = xp.where(self.is_free, 1 / system.norms, 0)
 
         # Scaling the columns changes which norm is least, and that takes further solves to undo.
@@ -54,8 +54,8 @@ class Iteration(Factor):
         self.is_tall = system.height >= to_numpy(self.is_free.sum(axis=0))
         self.is_scaled = (largest > EVEN_COLUMNS * least) & self.is_tall & (not stage.fixed_length)
         self.system = system
-        # Where the null space has no basis: the one scale of the unknowns that it moves, and the
-        # share of a null vector that the others have.
+        # Where the null space has no basis: the one scale of the unknowns that it moves, and how
+        # far the others may still lie in it.
         self.moved_scale: Array = 1.0
         self.leak: Array = 0.0
         if self.is_scaled.any():
@@ -124,53 +124,51 @@ class Iteration(Factor):
         budget = np.maximum(stage.max_sweeps - sweeps, 0)
         if stage.ends_early:
             budget = np.minimum(budget, np.maximum(PROBE_SHARE * sweeps, FEWEST_PROBE_SWEEPS))
+        probed = pending
         if system.norms.shape[1] == 1:
-            budget, pending = budget[pending].max(keepdims=True), np.ones(1, bool)
-        krylov = Krylov(len(pending), budget, self.krylov.monitor)
-        found = probe(system, stage, krylov, pending, directions)
-        self.is_out_of_time = np.isnan(found.least) & (sweeps + found.sweeps + 1 > stage.max_sweeps)
+            budget, probed = budget[pending].max(keepdims=True), np.ones(1, bool)
+        krylov = Krylov(len(probed), budget, self.krylov.monitor)
+        found = probe(system, stage, krylov, probed, directions)
+        self.krylov.sweeps += krylov.sweeps * pending
         return found
 
-    def with_least_norm(self, x: Array, start: Array, pending: Array) -> tuple[Array, Array]:
-        """Probes B. Returns x without its part in the null space, and who must converge again."""
+    def find_null_space(self, pending: Array) -> Array:
+        """Probes B. Returns the chains that have new scales, and must start again."""
         system, xp = self.system, self.system.xp
         self.found = self.probed(pending, NULL_DIRECTIONS if self.is_tall.any() else 0)
-        extra, starts_again = self.found.sweeps, (self.found.nullity < 0) & self.is_scaled
+        starts_again = pending & (self.found.nullity < 0) & self.is_scaled
         if starts_again.any():
             # With so many directions, it is shorter to give one scale to the unknowns they move.
             moved = xp.abs(self.found.remainder)
-            is_moved = (moved > NULL_SUPPORT * peak(moved, 0)) & xp.asarray(starts_again)
-            scale = np.where(starts_again, _extremes(system.scales, is_moved)[0], 1)
-            self.system = system.scaled(xp.where(is_moved, xp.asarray(scale), system.scales))
-            x = xp.where(xp.asarray(starts_again & pending), start, x)
-            self.krylov.forget_ritz_values()
+            rescales = (self.found.nullity < 0) & self.is_scaled
+            is_moved = (moved > NULL_SUPPORT * peak(moved, 0)) & xp.asarray(rescales)
+            self.moved_scale = np.where(rescales, _extremes(system.scales, is_moved)[0], 1)
+            scales = xp.where(is_moved, xp.asarray(self.moved_scale), system.scales)
+            self.system = system.scaled(scales)
+            self.krylov.forget_runs()
             if self.stage.bounds_error:
                 self.found = self.probed(pending, NULL_DIRECTIONS)
-                moved, extra = xp.abs(self.found.remainder), extra + self.found.sweeps
-                leak = to_numpy(peak(moved * ~is_moved, 0) / peak(moved, 0))[0]
-                self.leak, self.moved_scale = np.where(starts_again, leak, 0), scale
-        self.krylov.sweeps += extra * pending
-        self.null_space, self.blur = self.found.basis, self.found.blur
-        projected = start + without(x - start, self.null_space)
-        x = xp.where(xp.asarray(pending & (self.found.nullity > 0)), projected, x)
-        return x, pending & (self.found.nullity != 0)
+                sizes = xp.where(self.is_free, 1 / scales, 0)
+                self.leak = leak_of(
+                    scales * self.found.remainder, sizes, xp.asarray(1 / self.moved_scale)
+                )
+        return starts_again
 
-    def drift_of(self, step: Array, r_norm: Array, iterations: Array) -> Array:
-        """A bound on the part of a step that lies in the null space, in the caller's units."""
+    def drift_of(self, step: Array, r_norm: Array, inverse_squares: Array) -> Array:
+        """A bound on the part of a step that lies in the null space, after any projection."""
         system, condition = self.system, self.known.condition
         if not np.any(self.nullity):
             return 0.0
         scaled = system.lengths(
             step if system.scales is None else step / (system.scales + ~self.is_free)
         )
-        # Each product's rounding is multiplied by the iteration's polynomial at 0.
-        at_zero = np.maximum(condition, iterations)
-        of_step = scaled * (1 if system.normal_product is None else at_zero)
-        of_rounding = (system.rounding(True) + self.found.strength) * (
-            condition * of_step + at_zero * r_norm / self.least
-        )
-        unprojected = self.moved_scale * (of_rounding + self.leak * scaled)
-        return np.where(self.nullity < 0, unprojected, self.blur * system.lengths(step))
+        # The rounding of a gradient is multiplied by the iteration's polynomial at 0.
+        largest = condition * self.least
+        summed = r_norm if system.normal_product is None else r_norm + largest * scaled
+        rounding = self.moved_scale * (system.rounding(True) + self.found.strength)
+        unprojected = rounding * (condition * scaled + largest * summed * inverse_squares)
+        unprojected += to_numpy((self.leak * system.xp.abs(step)).sum(axis=0))
+        return np.where(self.nullity < 0, unprojected, self.found.blur * system.lengths(step))
 
     def learn_condition(self, least: Array) -> None:
         """From a bound on the least singular value of B S."""
@@ -198,48 +196,70 @@ class Iteration(Factor):
         def is_open(chains: Array, r_norm: Array, gradient: Array) -> Array:
             return left_of(chains, r_norm, gradient) > wanted(chains, r_norm)
 
-        g, counted = system.rescaled(measured.g), self.krylov.sweeps.copy()
+        g, counted = system.rescaled(measured.g), self.krylov.inverse_squares
         before = measured.r_norm, system.lengths(g)
         run = self.krylov.run(system, measured.r, g, pending & is_open(every, *before), is_open)
-        x, iterations = (
-            without(system.rescaled(run.step), self.null_space),
-            self.krylov.sweeps - counted,
-        )
-        drift = np.where(iterations > 0, self.drift_of(x, run.r_norm, iterations), 0)
+        x = system.rescaled(run.step)
+        drift = self.drift_of(x, run.r_norm, self.krylov.inverse_squares - counted)
+        x = without(x, self.found.basis) if np.any(self.nullity) else x
         return Step(x, left_of(every, *before), left_of(every, run.r_norm, run.gradient), drift)
 
-    def solve(self, start: Array) -> Solution:
-        stage, krylov, system = self.stage, self.krylov, self.system
+    def least_norm(
+        self, x: Array, start: Array, status: Array, pending: Array
+    ) -> tuple[Array, Array]:
+        """x without its part in the null space, and x − x0 as it was. It updates `status`."""
+        xp = self.system.xp
+        origin = xp.where(xp.asarray(self.ridge > 0), 0, start)
+        starts_again = self.find_null_space(pending)
+        status[pending & np.isnan(self.found.least) & ~self.krylov.has_time()] = Status.MAX_SWEEPS
+        if starts_again.any():
+            x, again = self.converge(xp.where(xp.asarray(starts_again), origin, x), starts_again)
+            status[starts_again] = again[starts_again]
+        projects = xp.asarray(pending & (self.found.nullity > 0))
+        return xp.where(projects, origin + without(x - origin, self.found.basis), x), x - origin
+
+    def by_own_test(self, start: Array) -> Solution:
         x, status = self.converge(start, self.chains.is_finite)
-        if not stage.bounds_error:
-            pending = (status == 0) & self.is_scaled & (self.ridge == 0) & (krylov.sweeps > 0)
-        else:
-            # A damping bounds the least singular value for free, and that may be enough.
-            self.learn_condition(np.nan)
-            is_enough = self.known.condition * self.known.contraction <= ALLOWED_ERROR[stage.single]
-            has_fit = np.isin(status, (Status.CONVERGED, Status.STALLED)) & self.chains.is_finite
-            pending = has_fit & ~is_enough & to_numpy(self.is_free.any(axis=0))
-        drift = 0.0
+        pending = (status == 0) & self.is_scaled & (self.ridge == 0) & (self.krylov.sweeps > 0)
         if pending.any():
-            origin = system.xp.where(system.xp.asarray(self.ridge > 0), 0, start)
-            moved, (x, goes_on) = x - origin, self.with_least_norm(x, origin, pending)
-            x, again = self.converge(x, goes_on) if goes_on.any() else (x, status)
-            status[goes_on] = again[goes_on]
-            status[pending & self.is_out_of_time] = Status.MAX_SWEEPS
-            if stage.bounds_error:
-                self.nullity = self.found.nullity
-                least = self.found.least
-                if (self.nullity < 0).any():  # the fit may have resolved what the probe took for 0
-                    least = np.minimum(least, krylov.least_ritz_values())
-                self.learn_condition(least)
-                r_norm = system.lengths(system.residual(self.chains.b, x))
-                moved = system.xp.where(system.xp.asarray(self.nullity < 0), x - origin, moved)
-                drift = self.drift_of(moved, r_norm, krylov.sweeps)
-        found = Solution.without_estimate(x, krylov.sweeps, status)
-        if stage.bounds_error:
-            has_fit &= np.isin(status, (Status.CONVERGED, Status.STALLED))
-            found = Fit(self.system, self.chains, self, x, drift).solve(has_fit)
-            status[has_fit & ~krylov.has_time()] = Status.MAX_SWEEPS
-        if krylov.monitor.stop:
-            status[(status == Status.MAX_SWEEPS) | pending] = Status.STOPPED
+            x, _ = self.least_norm(x, start, status, pending)
+            x, again = self.converge(x, pending := pending & (status == 0))
+            status[pending] = again[pending]
+        return Solution.without_estimate(x, self.krylov.sweeps, status)
+
+    def with_bound(self, start: Array) -> Solution:
+        system, krylov, drift = self.system, self.krylov, 0.0
+        x, status = self.converge(start, self.chains.is_finite)
+
+        def has_fit() -> Array:
+            return np.isin(status, (Status.CONVERGED, Status.STALLED)) & self.chains.is_finite
+
+        # A damping bounds the least singular value for free, and that may be enough.
+        has_unknowns = to_numpy(self.is_free.any(axis=0))
+        self.learn_condition(np.where(has_unknowns, np.nan, np.inf))
+        is_enough = (
+            self.known.condition * self.known.contraction <= ALLOWED_ERROR[self.stage.single]
+        )
+        is_zero = has_fit() & (self.chains.b_norm == 0) & (system.lengths(x) == 0)
+        if (pending := has_fit() & ~is_enough & ~is_zero).any():
+            x, moved = self.least_norm(x, start, status, pending)
+            self.nullity, least = self.found.nullity, self.found.least
+            if (self.nullity < 0).any():  # the fit may have resolved what the probe took for 0
+                least = np.minimum(least, krylov.least_ritz_values())
+            self.learn_condition(np.where(has_unknowns, least, np.inf))
+            r_norm = system.lengths(system.residual(self.chains.b, x)) if self.nullity.any() else 0
+            drift = self.drift_of(moved, r_norm, krylov.inverse_squares)
+        if self.chains.lo is None:  # for b = 0, only the null space keeps any of the start
+            vanishes = (self.chains.b_norm == 0) & (self.nullity == 0) & self.known.is_usable
+            x = system.xp.where(system.xp.asarray(vanishes) & self.is_free, 0, x)
+        found = Fit(self.system, self.chains, self, x, drift).solve(has_fit() & ~is_zero)
+        estimate = Estimate(*np.where(is_zero, 0, found.estimate[:5]))
+        found = found._replace(accurate=found.accurate | is_zero, estimate=estimate)
+        status[has_fit() & ~krylov.has_time()] = Status.MAX_SWEEPS
         return found._replace(sweeps=krylov.sweeps, ended=status)
+
+    def solve(self, start: Array) -> Solution:
+        found = self.with_bound(start) if self.stage.bounds_error else self.by_own_test(start)
+        if self.krylov.monitor.stop:
+            found.ended[found.ended == Status.MAX_SWEEPS] = Status.STOPPED
+        return found

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from ...._arrays import Array
@@ -34,6 +35,9 @@ class _PivotedLU(Inverse):
 
     def factor(self, matrix: Any) -> None:
         """Also measures the backward error, which the growth of the pivots could spoil."""
+        # SuperLU reads outside its arrays if some column has no entry left to pivot on.
+        if not matrix.diagonal().all() and structural_rank(matrix) < matrix.shape[0]:
+            raise RuntimeError
         self.lu = splu(matrix)
         self.nbytes = 12 * self.lu.nnz
         v = np.random.default_rng(0).standard_normal(matrix.shape[0]).astype(self.dtype)
@@ -93,7 +97,7 @@ class AugmentedLU(_PivotedLU):
 def square_lu(system: System, stage: Stage, _: Array | None) -> Factor | None:
     try:
         return SquareLU(system, stage) if system.is_free.all() else None
-    except RuntimeError:  # SuperLU met a pivot of 0
+    except RuntimeError:  # it is singular
         return None
 
 

@@ -25,7 +25,7 @@ def _clipped(system: System, chains: Chains, found: Solution) -> Solution:
     if found.factor is None:
         return found._replace(x=x)
     # No feasible point is nearer to the minimiser without these bounds than the one with them is.
-    moved = 2 * to_numpy((system.norms * abs(x - found.x)).sum(axis=0))
+    moved = 2 * to_numpy((system.norms * system.xp.abs(x - found.x)).sum(axis=0))
     e = e._replace(in_x=e.in_x + found.factor.known.inverse_norm * moved, in_fit=e.in_fit + moved)
     return found._replace(x=x, estimate=e, accurate=found.accurate & is_accurate(chains.stage, e))
 

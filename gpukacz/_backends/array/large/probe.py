@@ -34,7 +34,6 @@ class Probed(NamedTuple):
     blur: Array  # the error of that basis
     remainder: Array  # of the first z, which is a random vector of the null space
     strength: Array  # how much B sees of that, for unit columns
-    sweeps: Array
 
 
 def without(v: Array, basis: list[Array]) -> Array:
@@ -114,4 +113,4 @@ def probe(system: System, stage: Stage, krylov: Krylov, pending: Array, directio
     if (nullity < 0).any():
         unit = system.lengths(system.norms * system.rescaled(first))
         strength = system.lengths(system.times(first)) / unit
-    return Probed(least, nullity, basis, blur, first, strength, krylov.sweeps)
+    return Probed(least, nullity, basis, blur, first, strength)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._arrays import Array, to_numpy
+from ...._arrays import Array, module_of, to_numpy
 from ...._headers import constant
 from ...._numbers import abs2, normaliser, peak, two_sum
 from ...._stage import Stage
@@ -34,6 +34,16 @@ class Measured(NamedTuple):
     of_gradient: Array  # and on that of g, for unit columns
 
 
+def leak_of(null: Array, sizes: Array, common: Array) -> Array:
+    """How far each entry of a step may lie along these null vectors, in the caller's units.
+
+    The step has least norm once it is multiplied by `sizes`. That is the least norm itself if the
+    null space moves only the unknowns whose size is `common`.
+    """
+    xp = module_of(null)
+    return xp.abs(null) / peak(null, 0) * xp.abs(1 - (sizes / common) ** 2)
+
+
 class System:
     """`weights` and `damp` are None, or have one column for all chains or one for each.
 
@@ -44,10 +54,13 @@ class System:
         self.xp, self.a, self.penalty, self.weights, self.damp = a.xp, a, penalty, weights, damp
         self.m, self.n = a.m, a.matrix.n
         self.roots: Array = None if weights is None else weights**0.5
-        squares = a.column_squares(weights)
+        of_data = squares = a.column_squares(weights)
         if damp is not None:
             squares = squares + damp**2 * (penalty.column_squares(None) if penalty else 1)
         self.norms = squares**0.5  # of the columns of B
+        self.data_share = 1.0  # the most of a column that is an operator's
+        if not a.host and damp is not None and squares.size:
+            self.data_share = float(self.xp.where(squares > 0, of_data / squares, 0).max()) ** 0.5
         self.scales: Array = None
         self.normal_product: Any = None  # with AᴴWA, if that has a kernel
 
@@ -130,7 +143,7 @@ class System:
             return self.a.host.rounding(adjoint) + of_penalty + _EPS
         # What its two products lack in agreement shows how they round.
         seen = max(self.adjoint_mismatch(in_double), _EPS)
-        return OPERATOR_ROUNDINGS * seen + of_penalty
+        return OPERATOR_ROUNDINGS * seen * self.data_share + of_penalty + _EPS
 
     def measure(self, b: Array, b_norm: Array, x: Array, is_precise: bool) -> Measured:
         """For the caller's x, and the gradient in the caller's units."""
@@ -190,7 +203,8 @@ class System:
         unit = self.norms * self.rescaled(v)
         strength = self.lengths(image) / self.lengths(unit)
         is_rounding = strength <= NULL_ROUNDINGS * self.rounding(False)
-        is_weak = is_rounding | ~has_full_rank(stage, 1 / (NULL_MARGIN * strength))
+        margin = min(NULL_MARGIN, 2 * self.n**0.5)  # the data's own rounding must still pass
+        is_weak = is_rounding | ~has_full_rank(stage, 1 / (margin * strength))
         if not is_weak.any():
             return is_weak
         per_norm = self.xp.where(self.is_free, 1 / self.norms, 0)
