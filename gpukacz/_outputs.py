@@ -47,7 +47,7 @@ OUTPUTS = {
     "dof": Output("", "int32", -1, lambda s: s.uncertainty),
     "damp": Output("", "float64", np.nan, lambda s: getattr(s, "chooses_damp", None)),
     "weights": Output("m", "real", np.nan, lambda s: getattr(s, "loss", None)),
-    "error": Output("", "float64", np.nan),
+    "error": Output("", "float32", np.nan),  # a million tiny fits notice each byte that they write
 }
 # The stages also say which unknowns the data determines, if the others are to become NaN.
 _FILLED = OUTPUTS | {"determined": Output("n", "bool", True)}
@@ -74,7 +74,7 @@ def curve_capacity(stage: Stage) -> int:
 def bytes_per_chain(stage: Stage) -> int:
     form = stage.form
     vectors = 1 + bool(stage.uncertainty) + form.n * (stage.uncertainty == "covariance")
-    return vectors * form.n * form.dtype.itemsize + 56 + 16 * curve_capacity(stage)
+    return vectors * form.n * form.dtype.itemsize + 52 + 16 * curve_capacity(stage)
 
 
 def check_size(stage: Stage) -> None:

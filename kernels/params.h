@@ -138,7 +138,7 @@ struct Params : Layout {
   i64* steps;
   int* rank;
   double* condition;
-  double* error;
+  float* error;
   bool* determined;       // or null; it starts as true, for each unknown of each chain
   void* standard_errors;  // or null; likewise the next four
   double* sigma;

@@ -261,7 +261,7 @@ constexpr double kSingleGramCondition = 3;
 constexpr double kFirstAlpha = 1e-8;
 constexpr int kAlphaTrials = 3;
 // Bounds are given up after so many changes of the unknowns that they hold.
-constexpr int kMostPivots = 40;
+constexpr int kMostPivots = 100;
 
 // --- One large matrix: its null space
 

@@ -172,10 +172,8 @@ def options_for(rng, names, A, b, x):
 
 def random_call(seed):
     rng = np.random.default_rng(seed)
-    while True:
-        kind, names = str(rng.choice(MATRICES)), PAIRS[rng.integers(len(PAIRS))]
-        if not any({kind, name} in REFUSED for name in names):
-            break
+    names = PAIRS[seed // 2 % len(PAIRS)]
+    kind = str(rng.choice([v for v in MATRICES if not any({v, name} in REFUSED for name in names)]))
     dtype = str(rng.choice(list("fd" if {"bounds", "loss"} & set(names) else "fffdddFD")))
     count, one = rng.choice([1, 1, 2, 3, 5]), matrix_of(rng, kind, dtype)
     if "loss" in names:  # its weights settle only with spare rows, and digits to spare

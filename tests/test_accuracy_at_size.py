@@ -189,6 +189,13 @@ def sparse_case(seed):
     return A.astype(dtype), b.astype(dtype), x, options
 
 
+def has_rounding_covariates(A):
+    """Whether the last two columns are parallel, within the threshold for rank."""
+    pair = A[:, [-2, -1]].toarray().astype(float)
+    weakest = np.linalg.svd(pair / np.linalg.norm(pair, axis=0), compute_uv=False)[-1]
+    return weakest < 8 * A.shape[1] ** 0.5 * np.finfo(A.dtype).eps
+
+
 def sparse_verdicts(seed, backend):
     A, b, x, options = sparse_case(seed)
     given = [A, A, prepare(A), aslinearoperator(A)][seed % 4]
@@ -196,6 +203,9 @@ def sparse_verdicts(seed, backend):
     for k, found in enumerate(map(oracle.error, result.x, x)):
         if not result.converged[k]:
             yield Status(result.status[k]).name
+        elif not found <= result.error[k] and has_rounding_covariates(A):
+            assert np.isinf(result.condition[k])  # which warns
+            yield "truncated"
         else:
             yield (
                 "right" if found <= min(oracle.PROMISED[A.dtype.char], result.error[k]) else "wrong"

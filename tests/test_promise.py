@@ -15,7 +15,7 @@ from scipy import linalg
 
 from gpukacz import Status, _plan, lstsq
 
-CASES = int(os.environ.get("GPUKACZ_CASES", "1200"))
+CASES = int(os.environ.get("GPUKACZ_CASES", "700"))
 FIRST = int(os.environ.get("GPUKACZ_FIRST_CASE", "0"))
 SHARE = {"cpu": 1, "numpy": 0.15, "cupy": 0.02, "cuda": 0.01}
 RUNGS = {

@@ -14,7 +14,7 @@ struct Outcome {
     p.sweeps[chain] = passes;
     p.rank[chain] = rank;
     p.condition[chain] = condition;
-    p.error[chain] = error;
+    p.error[chain] = float(error);
 #if defined(KZ_GPU) && !defined(KZ_SHAPE)  // the Gram route never loses rank
     if (condition > kHuge) atomic_add(&p.queue->lost_rank, 1);
 #endif

@@ -219,7 +219,8 @@ struct System {
       p.sweeps[chain] = sweeps;
       p.steps[chain] = s.steps;
       p.rank[chain] = -1;
-      p.condition[chain] = p.error[chain] = not_a_number();
+      p.condition[chain] = not_a_number();
+      p.error[chain] = float(not_a_number());
       if (status != kConverged) atomic_add(&p.queue->unconverged, 1);
     }
     s.chain = -1;

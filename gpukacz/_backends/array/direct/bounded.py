@@ -10,7 +10,7 @@ from .bounded_search import EQUALITY_SLACK, BoundedSearch, times
 from .cholesky import inverse_factor
 from .columns import ScaledColumns
 from .inputs import Chunk
-from .judge import Estimate, judge
+from .judge import Estimate, judge, relative_error
 from .outcome import Outcome, Uncertainty, deviation
 from .rank import Basis
 from .refinement import CONTRACTION, Conditioning, refine, square_in_range
@@ -130,7 +130,7 @@ class BoundedSolver:
         usable &= p.by_chain(square_in_range(self.a.largest**2, _EPS))[:, 0]
         if p.x0 is not None:
             usable &= xp.isfinite(p.by_chain(p.x0)).all(axis=1)
-        accepted, error, _ = refine(stage, self.correct, usable)
+        accepted, estimate, _ = refine(stage, self.correct, usable)
 
         def each(v: Array) -> Array:
             return p.by_matrix(v[:, None])
@@ -151,6 +151,6 @@ class BoundedSolver:
             sweeps=each(accepted + 2),
             rank=rank,
             condition=each(xp.where(self.is_full, self.whole.condition, held_condition)),
-            error=each(error),
+            error=each(relative_error(stage, estimate.in_x, estimate.x_norm)),
             uncertainty=uncertainty,
         )

@@ -8,7 +8,7 @@ from ...._result import Status
 from ...._stage import HANDED_ON
 from .gram_system import Tall, Wide
 from .inputs import Chunk
-from .judge import Misfit, judge, needs_misfit
+from .judge import Misfit, judge, needs_misfit, relative_error
 from .outcome import Outcome, Uncertainty, deviation
 from .refinement import refine, square_in_range
 
@@ -38,10 +38,11 @@ def solve_by_gram(p: Chunk) -> Outcome:
     if stage.is_start:
         s.x = xp.where(will_do, p.as_answer(s.step), s.x)
     if bool((pending & ~will_do).any()):
-        accurate, error, rounds = refine(stage, s.correct, pending & ~will_do)
+        accurate, estimate, rounds = refine(stage, s.correct, pending & ~will_do)
         if p.lo is not None:
             accurate &= ((p.lo <= s.x) & (s.x <= p.hi)).all(axis=1, keepdims=True)
         status = judge(stage, accurate, _misfit(s, b_norm) if needs_misfit(stage) else None)
+        error = relative_error(stage, estimate.in_x, estimate.x_norm)
         found = found._replace(residual=s.r_norm / b_norm, sweeps=1 + rounds, error=error)
     status = xp.where(will_do, int(Status.CONVERGED), status)
     found = found._replace(x=xp.where(status == HANDED_ON, found.x, s.x), status=status)

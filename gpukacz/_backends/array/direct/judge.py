@@ -5,6 +5,7 @@ docs/algorithms.md, "Judging x", derives the tests. Each array has an entry for 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class Estimate(NamedTuple):
     holds: Array = True  # the bounds are valid, and the stage can report the rest of this answer
     aim: float = 1  # a stage that can cheaply do better than ALLOWED_ERROR asks for less
     of_lapack: Array = 0.0  # the error of LAPACK's pivoted QR, where that has been measured
-    may_improve: Array = True  # by another round of refinement
+    may_improve: Callable[[], Array] | None = None  # by another round, where it is not accurate
 
 
 def is_rounding(stage: Stage, r_norm: Array, size: Array) -> Array:
@@ -74,9 +75,9 @@ def wanted_in_fit(stage: Stage, x_per_fit: Array, r_norm: Array, size: Array) ->
 
 def relative_error(stage: Stage, in_x: Array, x_norm: Array) -> Array:
     """As `Result.error` has it: over the norm of the exact answer, and with the rounding of x."""
+    # Beyond ‖x‖, the bound says nothing. NaN stays NaN.
     xp = module_of(in_x)
-    of_nothing = xp.where(in_x == 0, 0, np.inf)
-    return xp.where(in_x < x_norm, in_x / (x_norm - in_x) + stage.answer_eps, of_nothing)
+    return xp.where(in_x + x_norm == 0, 0, in_x / xp.maximum(x_norm - in_x, 0) + stage.answer_eps)
 
 
 class Misfit(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from ...._arrays import Array, module_of
 from ...._headers import by_precision, constant
 from ...._stage import Stage
-from .judge import ALLOWED_ERROR, Estimate, has_full_rank, is_accurate, relative_error
+from .judge import ALLOWED_ERROR, Estimate, has_full_rank, is_accurate
 
 AIMED_ERROR, LAST_ROUND = by_precision("kAimedError"), int(constant("kLastRound"))
 LARGEST_SQUARE, CONTRACTION = by_precision("kLargestSquare"), constant("kContraction")
@@ -80,9 +80,14 @@ def knows_next_residual(
     return (error < RESIDUAL_ERROR * r_norm**2) & (2 * fit_norm < r_norm)
 
 
+def no_estimate(chains: Array) -> Estimate:
+    unknown = module_of(chains).full(chains.shape, np.nan)
+    return Estimate(unknown, unknown, unknown, unknown, unknown)
+
+
 class Refined(NamedTuple):
     accurate: Array
-    error: Array  # as `Result.error`, of the last x of each chain
+    estimate: Estimate  # of each chain's last x
     rounds: Array
 
 
@@ -94,15 +99,24 @@ def refine(
 ) -> Refined:
     """`correct(round, pending)` measures the residual, solves with a factor, and moves the x of the
     pending chains. A chain goes on until it is accurate, or its Estimate shows no hope."""
-    xp = module_of(pending)
-    accepted, error, rounds = pending & False, xp.full(pending.shape, np.nan), pending * 0
+    xp, accepted, last, rounds = (
+        module_of(pending),
+        pending & False,
+        no_estimate(pending),
+        pending * 0,
+    )
     for turn in range(1, most_rounds + 1):
-        if not bool(pending.any()):
+        if not (count := int(pending.sum())):
             break
-        estimate = correct(turn, pending)
-        has_bound = pending & (estimate.in_x == estimate.in_x)
-        error = xp.where(has_bound, relative_error(stage, estimate.in_x, estimate.x_norm), error)
+        estimate, rounds = correct(turn, pending), rounds + pending
+        if count == pending.size:
+            last = estimate
+        else:
+            last = Estimate(
+                *(xp.where(pending, new, old) for new, old in zip(estimate[:5], last, strict=False))
+            )
         accepted = accepted | (pending & is_accurate(stage, estimate))
-        rounds = rounds + pending
-        pending = has_bound & ~accepted & estimate.may_improve
-    return Refined(accepted, error, rounds)
+        pending = pending & ~accepted & (estimate.in_x == estimate.in_x)
+        if estimate.may_improve and bool(pending.any()):
+            pending = pending & estimate.may_improve()
+    return Refined(accepted, last, rounds)

@@ -16,7 +16,7 @@ from ...._stage import Stage
 from ..direct.judge import is_null_vector_noise
 from ..direct.refinement import CONTRACTION, square_in_range
 from .factor import Factor, Inverse, Step, Wanted
-from .products import BLAS_BLOCK, TERMS_PER_ROUNDING, column_squares
+from .products import TERMS_PER_ROUNDING, column_squares
 from .system import NULL_ROUNDINGS, Measured, System, leak_of
 
 NULL_SHIFT, NULL_ROUNDS = constant("kNullShift"), int(constant("kNullRounds"))
@@ -61,12 +61,14 @@ class Gram:
             matrix[np.diag_indices_from(matrix)] += diagonal
         self.matrix, squares = matrix, matrix.diagonal().real
         self.is_in_range = bool(square_in_range(squares, eps).all())
-        # Bounds on the error of G for unit columns: if roundings add up at random, and at worst.
-        size = float((abs(matrix) @ squares**-0.5 * squares**-0.5).max())
-        terms: float = a.longest_column
-        terms = terms if a.is_sparse else min(terms, BLAS_BLOCK + terms / BLAS_BLOCK)
-        typical = 2 + terms**0.5 / 3
-        self.errors = eps * size * np.array([typical, typical + terms / TERMS_PER_ROUNDING])
+        # A bound on the error of G for unit columns, if roundings add up at random.
+        per_norm = squares[:, None] ** -0.5
+        size = float((abs(matrix) @ per_norm * per_norm).max())
+        self.error = eps * size * (2 + a.terms(adjoint=True) ** 0.5 / 3)
+        if a.is_sparse and a.longest_column > TERMS_PER_ROUNDING**2:  # but equal terms round alike
+            whole, v = system.scaled(None), system.a.random(system.n, 2) * per_norm * system.is_free
+            seen = per_norm * (matrix @ v - whole.adjoint_times(whole.times(v))) * system.is_free
+            self.error = max(self.error, float(np.abs(seen).max()))
 
 
 class Cholesky(Inverse):
@@ -79,14 +81,18 @@ class Cholesky(Inverse):
         entries: int,
     ) -> None:
         super().__init__(system, stage)
-        self.errors, self._solve, self.nbytes = gram.errors, solve, 12 * entries
+        self.error, self._solve, self.nbytes = gram.error, solve, 12 * entries
         self.estimate()
 
     def solve(self, g: Array) -> Array:
         return self._solve(g)
 
-    def contraction(self, condition: float) -> tuple[float, float]:
-        return tuple(condition**2 * self.errors)
+    def contraction(self, condition: float) -> float:
+        return condition**2 * self.error
+
+    def error_of(self, step: Array, fit_norm: Array) -> Array:
+        """Sharper, for a step that is not along the weakest direction."""
+        return self.known.condition * self.error * column_squares(self.norms * step) ** 0.5
 
 
 class ShiftedCholesky(Inverse):
@@ -97,7 +103,7 @@ class ShiftedCholesky(Inverse):
     def __init__(self, system: System, stage: Stage, gram: Gram, first: Cholesky, lu: Any) -> None:
         """`first` is the attempt at full rank, whose LU is `lu`."""
         super().__init__(system, stage)
-        self.errors = gram.errors
+        self.error = gram.error
         self.rows, self.weights = system.a.host, system.weights
         # The unknowns that the null space moves must share one scale, for the least norm.
         moved = np.abs(first.weakest_direction)
@@ -141,10 +147,10 @@ class ShiftedCholesky(Inverse):
     def solve(self, g: Array) -> Array:
         return self.times(self.lu.solve(self.sizes**2 * self.lu.solve(g))) / self.sizes**2
 
-    def contraction(self, condition: float) -> tuple[float, float]:
+    def contraction(self, condition: float) -> float:
         """The shift, too, leaves a share of each step undone."""
         of_shift = 2 * NULL_SHIFT * (self.sizes / self.norms).max() ** 2
-        return tuple(condition**2 * (self.errors + of_shift))
+        return condition**2 * (self.error + of_shift)
 
     def step(self, system: System, measured: Measured, pending: Array, wanted: Wanted) -> Step:
         step = super().step(system, measured, pending, wanted)

@@ -14,6 +14,7 @@ from ...._numbers import normaliser, peak
 from ...._operand import Operand
 from ...._problem.problem import Problem
 from ...._stage import SINGLE_RTOL, Stage
+from ..direct.refinement import square_in_range
 from ..inputs import moved
 from .system import System
 
@@ -32,9 +33,9 @@ def as_columns(xp: Any, problem: Problem, operand: Operand | None) -> Any:
 
 
 class Chains:
-    """b and the vectors like x, in a unit for each chain that brings b near 1.
+    """b and the vectors like x, times a `unit` for each chain that keeps their squares in range.
 
-    A chain that is not finite gets zeros.
+    A chain that is not finite gets zeros. A residual is reported over `b_scale`.
     """
 
     def __init__(self, problem: Problem, stage: Stage, system: System) -> None:
@@ -48,29 +49,41 @@ class Chains:
         b = b if b.shape[1] == count else b + xp.zeros(count)
         b = b if roots is None else xp.where(roots > 0, b, 0)
         x0 = xp.zeros((problem.n, count), b.dtype)
-        b_peak = peak(b if roots is None else roots * b, 0)
-        sizes = b_peak + peak(system.norms, 0)
         if problem.x0:
             x0 = x0 + as_columns(xp, problem, problem.x0)
-            sizes = sizes + peak(x0, 0)
             # A penalty is on x, whatever x0 is. An iteration may still start from there.
             if system.damp is not None and stage.recipe.is_direct:
-                x0 = xp.where(system.damp > 0, 0, x0)
-        self.is_finite = to_numpy(xp.isfinite(sizes))[0]
+                x0 = x0 * (system.damp == 0)
+        self.b, self.x0, self.unit = b, x0, xp.ones((1, count))
+        self.b_norm = system.lengths(b if roots is None else roots * b)
+        self.is_finite = np.isfinite(to_numpy(system.norms.sum(axis=0))) & (self.b_norm >= 0)
+        if problem.x0:
+            self.is_finite &= np.isfinite(to_numpy(peak(x0, 0))[0])
         if host and host.bad_rows is not None:
             self.is_finite &= roots is not None and ~to_numpy(roots)[host.bad_rows].any(axis=0)
-        if not self.is_finite.all():
-            b, x0, b_peak = (xp.where(xp.asarray(self.is_finite), v, 0) for v in (b, x0, b_peak))
-        self.unit = normaliser(b_peak + (b_peak == 0))
-        self.b, self.x0 = b * self.unit, x0 * self.unit
-        self.b_norm = system.lengths(self.b if roots is None else roots * self.b)
+        self.is_scaled = not (self.is_finite & square_in_range(self.b_norm**2, 1)).all()
         atol = to_numpy(as_columns(xp, problem, problem.atols))[0] if problem.atols else stage.atol
-        self.atol = atol * to_numpy(self.unit)[0]
+        self.atol, self.b_scale = atol + 0 * self.is_finite, self.b_norm
+        if self.is_scaled:
+            self._bring_into_range(system)
 
         def like_x(operand: Operand | None) -> Any:
             return operand and as_columns(xp, problem, operand).real * self.unit
 
         self.lo, self.hi, self.guess = like_x(problem.lo), like_x(problem.hi), like_x(problem.guess)
+
+    def _bring_into_range(self, system: System) -> None:
+        xp, roots = system.xp, system.roots
+        b_peak = peak(self.b if roots is None else roots * self.b, 0)
+        self.is_finite &= np.isfinite(to_numpy(b_peak)[0])
+        b, x0, b_peak = (
+            xp.where(xp.asarray(self.is_finite), v, 0) for v in (self.b, self.x0, b_peak)
+        )
+        self.unit = normaliser(b_peak + (b_peak == 0))
+        self.b, self.x0 = b * self.unit, x0 * self.unit
+        self.b_norm = system.lengths(self.b if roots is None else roots * self.b)
+        self.atol = self.atol * to_numpy(self.unit)[0]
+        self.b_scale = np.where(self.b_norm > 0, self.b_norm, 1)
 
     def only(self, chain: int) -> Chains:
         other, one = copy.copy(self), slice(chain, chain + 1)
@@ -78,11 +91,13 @@ class Chains:
             if (values := getattr(self, name)) is not None:
                 setattr(other, name, values[:, one])
         other.is_finite, other.b_norm = self.is_finite[one], self.b_norm[one]
-        other.atol = self.atol[one]
+        other.atol, other.b_scale = self.atol[one], self.b_scale[one]
         return other
 
     def rounded(self, x: Array) -> Array:
         """As the caller will get it."""
+        if not self.is_scaled and x.dtype == self.answer_dtype:
+            return x
         return converted(x / self.unit, self.answer_dtype) * self.unit
 
 

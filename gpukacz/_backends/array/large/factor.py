@@ -26,7 +26,7 @@ Wanted = Callable[[Array, Array], Array]
 class Step(NamedTuple):
     x: Array
     fit_norm: Array  # at least the norm of its image
-    left: Array = 0.0  # a bound on the error in B x that an iteration leaves
+    in_fit: Array  # a bound on the error that it leaves in B x, if its residual was exact
     drift: Array = 0.0  # a bound on its part in the null space, which no residual shows
 
 
@@ -57,13 +57,17 @@ class Inverse(Factor):
     def solve(self, g: Array) -> Array: ...
 
     @abc.abstractmethod
-    def contraction(self, condition: float) -> tuple[float, float]:
-        """The relative error of a step in B x: if roundings add up at random, and at worst."""
+    def contraction(self, condition: float) -> float:
+        """A bound on the relative error of a step, in B x."""
 
     def step(self, system: System, measured: Measured, pending: Array, wanted: Wanted) -> Step:
-        g = measured.g * self.is_free
+        g = measured.g if system.scales is None else measured.g * self.is_free
         x = self.solve(g)
-        return Step(x, np.abs(column_dots(x, g)) ** 0.5)
+        fit_norm = np.abs(column_dots(x, g)) ** 0.5
+        return Step(x, fit_norm, self.error_of(x, fit_norm))
+
+    def error_of(self, step: Array, fit_norm: Array) -> Array:
+        return self.known.contraction * fit_norm
 
     def probes(self) -> Array:
         values = np.random.default_rng(0).standard_normal((len(self.norms), 2))
@@ -83,7 +87,7 @@ class Inverse(Factor):
         self.weakest_direction = v[:, 1:] / lengths[1]
         # The distance of the weakest column from the others is what a pivoted QR would judge.
         is_full = has_full_rank(self.stage, condition * np.abs(self.weakest_direction).max())
-        typical, worst = self.contraction(condition)
-        is_usable = bool(typical < most_contraction and is_full)
-        self.known = Conditioning(inverse_norm, condition, min(worst, 1), is_usable)
+        contraction = self.contraction(condition)
+        is_usable = bool(contraction < most_contraction and is_full)
+        self.known = Conditioning(inverse_norm, condition, contraction, is_usable)
         self.condition = max(trace, lengths[1]) ** 0.5

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from ...._headers import constant
 from ...._result import Status
 from ...._stage import Stage
 from ..direct.judge import Estimate, is_accurate, wanted_in_fit
-from ..direct.refinement import refine
+from ..direct.refinement import no_estimate, refine
 from .columns import Chains
 from .factor import Factor
 from .system import System
@@ -34,15 +35,8 @@ class Solution(NamedTuple):
 
     @classmethod
     def without_estimate(cls, x: Array, sweeps: Array, ended: Array) -> Solution:
-        unknown = np.full(x.shape[1], np.nan)
-        return cls(
-            x,
-            unknown > 0,
-            Estimate(unknown, unknown, unknown, unknown, unknown),
-            sweeps,
-            None,
-            ended,
-        )
+        nobody = np.zeros(x.shape[1], bool)
+        return cls(x, nobody, no_estimate(nobody), sweeps, None, ended)
 
 
 # From B with its free columns, the chains, and their start.
@@ -57,45 +51,48 @@ class Fit:
         self.system, self.chains, self.factor, self.x = system, chains, factor, x
         self.stage: Stage = chains.stage
         self.drift, self.is_precise = drift, False
-        self.last = Estimate(*np.full((5, x.shape[1]), np.nan))
 
     def correct(self, _: int, pending: Array) -> Estimate:
         system, known, stage = self.system, self.factor.known, self.stage
         measured = system.measure(self.chains.b, self.chains.b_norm, self.x, self.is_precise)
         r_norm, size = measured.r_norm, measured.size
-        per_fit = np.broadcast_to(system.lengths(self.x) / known.inverse_norm, r_norm.shape)
+        start = self.x
 
         def wanted(chosen: Array, residual: Array) -> Array:
-            return wanted_in_fit(stage, per_fit[chosen], residual, size[chosen])
+            return wanted_in_fit(stage, per_fit()[chosen], residual, size[chosen])
 
-        step = self.factor.step(system, measured, pending, wanted)
-        moved = self.x + step.x
-        self.x = (
-            moved if pending.all() else system.xp.where(system.xp.asarray(pending), moved, self.x)
+        @functools.cache
+        def per_fit() -> Array:
+            return system.lengths(start) / known.inverse_norm
+
+        step, is_all = self.factor.step(system, measured, pending, wanted), pending.all()
+        self.x = start + (
+            step.x if is_all else system.xp.where(system.xp.asarray(pending), step.x, 0)
         )
-        self.drift = self.drift + np.where(pending, step.drift, 0)
+        self.drift = self.drift + (step.drift if is_all else np.where(pending, step.drift, 0))
 
         floor = known.error_in_fit(0.0, measured.of_residual, measured.of_gradient)
-        in_fit = floor + known.contraction * step.fit_norm + step.left
+        in_fit, x_norm = floor + step.in_fit, system.lengths(self.x)
+        in_x = known.inverse_norm * in_fit + self.drift
         # The residual after the step is known, unless the difference of the squares cancels.
         after = r_norm**2 - step.fit_norm**2
         is_known = after > 4 * (known.contraction + _EPS * system.m) * step.fit_norm**2
-        r_norm, x_norm = np.where(is_known, np.abs(after) ** 0.5, r_norm), system.lengths(self.x)
-        at_best = Estimate(known.inverse_norm * floor + self.drift, x_norm, floor, r_norm, size)
-        estimate = at_best._replace(
-            in_x=known.inverse_norm * in_fit + self.drift,
-            in_fit=np.where(is_known, in_fit, np.maximum(in_fit, r_norm)),
-        )
-        self.last = Estimate(*np.where(pending, estimate[:5], self.last[:5]))
+        r_norm = np.where(is_known, np.abs(after) ** 0.5, r_norm)
+        in_fit = np.where(is_known, in_fit, in_fit + r_norm)
+        estimate = Estimate(in_x, x_norm, in_fit, r_norm, size)
 
-        # Plain sums serve for as long as their rounding leaves room for the steps' own error.
-        has_room = is_accurate(stage, at_best._replace(in_x=2 * at_best.in_x, in_fit=2 * floor))
-        may_improve = has_room | (in_fit > 2 * floor) | (not self.is_precise)
-        self.is_precise |= bool((pending & ~has_room).any())
+        def may_improve() -> Array:
+            """Plain sums serve for as long as their rounding leaves room for a step's own error."""
+            least = 2 * (known.inverse_norm * floor + self.drift)
+            has_room = is_accurate(stage, estimate._replace(in_x=least, in_fit=2 * floor))
+            was_precise = self.is_precise
+            self.is_precise |= bool((pending & ~has_room).any())
+            return has_room | (step.in_fit > floor) | (not was_precise)
+
         return estimate._replace(may_improve=may_improve)
 
     def solve(self, pending: Array) -> Solution:
         pending = pending & self.factor.known.is_usable
-        accurate, _, rounds = refine(self.stage, self.correct, pending, MOST_ROUNDS)
+        accurate, estimate, rounds = refine(self.stage, self.correct, pending, MOST_ROUNDS)
         ended = np.full(len(pending), int(Status.CONVERGED))
-        return Solution(self.x, accurate, self.last, rounds + 1.0, self.factor, ended)
+        return Solution(self.x, accurate, estimate, rounds + 1.0, self.factor, ended)

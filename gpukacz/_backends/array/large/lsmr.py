@@ -67,8 +67,8 @@ class Iteration(Factor):
         assert self.curves is not None
         spacing = max(1, int(self.stage.check_every) or 2 * iteration // DENSE_CURVE_POINTS)
         if iteration % spacing == 0:
-            b_norm = np.where(self.chains.b_norm > 0, self.chains.b_norm, 1)[chains]
-            self.curves.add_points(chains, self.krylov.sweeps[chains], r_norm / b_norm)
+            residuals = r_norm / self.chains.b_scale[chains]
+            self.curves.add_points(chains, self.krylov.sweeps[chains], residuals)
 
     def column_norms(self) -> tuple[Array, Array]:
         """The least and the largest of B S."""
@@ -202,7 +202,8 @@ class Iteration(Factor):
         x = system.rescaled(run.step)
         drift = self.drift_of(x, run.r_norm, self.krylov.inverse_squares - counted)
         x = without(x, self.found.basis) if np.any(self.nullity) else x
-        return Step(x, left_of(every, *before), left_of(every, run.r_norm, run.gradient), drift)
+        fit_norm, left = left_of(every, *before), left_of(every, run.r_norm, run.gradient)
+        return Step(x, fit_norm, left + self.known.contraction * fit_norm, drift)
 
     def least_norm(
         self, x: Array, start: Array, status: Array, pending: Array

@@ -57,11 +57,13 @@ class SquareLU(_PivotedLU):
     def solve(self, g: Array) -> Array:
         return self.lu.solve(self.lu.solve(g / self.norms, "H")) / self.norms
 
-    def contraction(self, condition: float) -> tuple[float, float]:
-        return (self.backward_error * condition,) * 2
+    def contraction(self, condition: float) -> float:
+        return self.backward_error * condition
 
     def step(self, system: System, measured: Measured, pending: Array, wanted: Wanted) -> Step:
-        return Step(self.lu.solve(measured.r) / self.norms, column_squares(measured.r) ** 0.5)
+        unit = self.lu.solve(measured.r)
+        in_fit = self.backward_error * column_squares(unit) ** 0.5
+        return Step(unit / self.norms, measured.r_norm, in_fit)
 
 
 class AugmentedLU(_PivotedLU):
@@ -77,9 +79,7 @@ class AugmentedLU(_PivotedLU):
             self.factor(sparse.bmat([[corner, rows], [rows.conj().T, held]], "csc"))
             self.estimate()
             condition = self.known.condition
-            is_near = (
-                self.contraction(condition)[0] < FIRST_ALPHA**0.5 or self.alpha * condition < 10
-            )
+            is_near = self.contraction(condition) < FIRST_ALPHA**0.5 or self.alpha * condition < 10
             if is_near or not condition * _EPS < 1:
                 break
             self.alpha = 1 / condition
@@ -89,9 +89,9 @@ class AugmentedLU(_PivotedLU):
         both[self.height :] = g / (-self.alpha * self.norms)
         return self.lu.solve(both)[self.height :] / self.norms
 
-    def contraction(self, condition: float) -> tuple[float, float]:
+    def contraction(self, condition: float) -> float:
         magnified = 2 * condition + 1 / self.alpha + self.alpha * condition**2
-        return (self.backward_error * magnified,) * 2
+        return self.backward_error * magnified
 
 
 def square_lu(system: System, stage: Stage, _: Array | None) -> Factor | None:

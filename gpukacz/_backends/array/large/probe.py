@@ -62,10 +62,9 @@ class _Probe:
                 break
             g = system.adjoint_times(image := system.times(z))
             gradient = system.lengths(g)
+            unit = system.lengths(system.norms * system.rescaled(z))
             if turn:
-                rounding = system.rounding(False) * system.lengths(
-                    system.norms * system.rescaled(z)
-                )
+                rounding = system.rounding(False) * unit
                 seen = np.minimum(system.lengths(image), gradient / self.least)
                 is_null = pending & (
                     seen <= np.maximum(aim * self.least * length, NULL_ROUNDINGS * rounding)
@@ -78,7 +77,8 @@ class _Probe:
                 break
             # The gradient is at least σ² times the part of z that is left in the range.
             may_be_null = (length > RECOVERED**0.5) & (turn > 0)
-            needed = self.least**2 * np.where(may_be_null, aim * length, RECOVERED) / 2
+            as_null = np.minimum(aim * self.least * length, system.null_strength(self.stage) * unit)
+            needed = self.least * np.where(may_be_null, as_null, self.least * RECOVERED) / 2
             goal = np.where(self.least < np.inf, needed, 0)
             goal = np.clip(goal, DEEPEST_RUN * gradient, SHALLOWEST_RUN * gradient)
             run = self.krylov.run(system, image, g, pending, _is_above(goal))

@@ -115,12 +115,14 @@ class HostMatrix:
         lengths = np.bincount(self.plain.indices) if self.is_sparse else self.plain.shape[0]
         return int(np.max(lengths, initial=1))
 
+    def terms(self, adjoint: bool) -> float:
+        """The most that are added one after another, in a product."""
+        terms = self.longest_column if adjoint else self.longest_row
+        return terms if self.is_sparse else min(terms, BLAS_BLOCK + terms / BLAS_BLOCK)
+
     def rounding(self, adjoint: bool) -> float:
         """A bound on the error of a product for unit columns, over the norm of the vector."""
-        terms: float = self.longest_column if adjoint else self.longest_row
-        if not self.is_sparse:
-            terms = min(terms, BLAS_BLOCK + terms / BLAS_BLOCK)
-        return _EPS * (1 + terms / TERMS_PER_ROUNDING) * self.longest_row**0.5
+        return _EPS * (1 + self.terms(adjoint) / TERMS_PER_ROUNDING) * self.longest_row**0.5
 
     def product(self, columns: Array, adjoint: bool, threads: Threads) -> Array:
         """Its blocks depend on the sizes alone, so the bits do not depend on the threads."""

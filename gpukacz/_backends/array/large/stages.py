@@ -58,7 +58,7 @@ def _by_factor(stage: Stage, places: Array | None, monitor: Monitor) -> Solver:
         factor = system.kept(stage.recipe.name, usable, stage.rcond) if is_wanted else None
         if factor is None:
             return Solution.without_estimate(x, 0 * chains.b_norm, chains.is_finite * 0)
-        if not factor.nullity:  # then a start has no effect, but for its rounding
+        if not factor.nullity and x.any():  # then a start has no effect, but for its rounding
             x = x * ~system.is_free
         return Fit(system, chains, factor, x).solve(chains.is_finite)
 
@@ -69,10 +69,8 @@ def _status(system: System, chains: Chains, found: Solution, x: Array) -> tuple[
     """With the norm of the residual in the caller's rows. x is rounded."""
     stage, e = chains.stage, found.estimate
     r = system.residual(chains.b, x)
-    r_norm, size = (
-        system.lengths(r[: stage.data_rows]),
-        chains.b_norm + system.lengths(system.norms * x),
-    )
+    r_norm = system.lengths(r[: stage.data_rows])
+    size = chains.b_norm + system.lengths(system.norms * x)
     # Plain sums give too few digits of a small residual, but an operator may have no better.
     is_blurred = (r_norm < PLAIN_RESIDUAL[False] * system.rounding(False) * size) & (r_norm > 0)
     if (is_blurred & found.accurate).any():
@@ -89,11 +87,11 @@ def _status(system: System, chains: Chains, found: Solution, x: Array) -> tuple[
         least = np.minimum(objective, e.r_norm) - e.in_fit - stage.answer_eps * size
         is_onto = found.factor is not None and system.n - found.factor.nullity == system.height
         most = 0.0 if is_onto and system.is_free.all() else np.minimum(objective, e.r_norm)
-        b_norm = np.where(chains.b_norm > 0, chains.b_norm, to_numpy(chains.unit)[0])
-        misfit = Misfit(objective, optimality, least, most, size, b_norm, chains.atol)
-    # x may be too small or too large for the caller's type.
-    moved = np.maximum(system.lengths(x - found.x) - stage.answer_eps * e.x_norm, 0)
-    accurate = found.accurate & is_accurate(stage, e._replace(in_x=e.in_x + moved))
+        misfit = Misfit(objective, optimality, least, most, size, chains.b_scale, chains.atol)
+    accurate = found.accurate
+    if x is not found.x:  # it may be too small or too large for the caller's type
+        moved = np.maximum(system.lengths(x - found.x) - stage.answer_eps * e.x_norm, 0)
+        accurate = accurate & is_accurate(stage, e._replace(in_x=e.in_x + moved))
     status = judge(stage, accurate, misfit, is_final=stage.recipe is LSMR)
     if not stage.least_squares and found.factor is not None:  # its residual is enough
         status[judge(stage, accurate, misfit, is_final=True) == 0] = Status.CONVERGED
@@ -103,17 +101,16 @@ def _status(system: System, chains: Chains, found: Solution, x: Array) -> tuple[
 def _enter(out: Outputs, at: Any, system: System, chains: Chains, found: Solution) -> None:
     xp, stage, arrays, factor = system.xp, chains.stage, out.arrays, found.factor
     x = chains.rounded(found.x)
-    overflows = ~np.isfinite(system.lengths(x))
-    x = xp.where(xp.asarray(overflows), 0, x) if overflows.any() else x
+    if (overflows := ~np.isfinite(system.lengths(x))).any():
+        x = xp.where(xp.asarray(overflows), 0, x)
     status, r_norm = _status(system, chains, found, x)
     if stage.recipe is LSMR:
         status = np.where(overflows, int(Status.DIVERGED), status)
         status = np.where(chains.is_finite, status, int(Status.NONFINITE_INPUT))
-    b_norm = np.where(chains.b_norm > 0, chains.b_norm, to_numpy(chains.unit)[0])
     arrays["x"][at], arrays["status"][at] = to_numpy(x / chains.unit).T, status
-    arrays["residual"][at] = np.where(chains.is_finite, r_norm / b_norm, np.nan)
+    arrays["residual"][at] = np.where(chains.is_finite, r_norm / chains.b_scale, np.nan)
     arrays["sweeps"][at], e = found.sweeps, found.estimate
-    arrays["error"][at] = np.where(e.in_x >= 0, relative_error(stage, e.in_x, e.x_norm), np.nan)
+    arrays["error"][at] = relative_error(stage, e.in_x, e.x_norm)
     arrays["rank"][at], arrays["condition"][at] = -1, np.nan
     if factor is None:
         return

@@ -13,9 +13,8 @@ import numpy as np
 
 from ...._arrays import Array, module_of, to_numpy
 from ...._headers import constant
-from ...._numbers import abs2, normaliser, peak, two_sum
+from ...._numbers import normaliser, peak, two_sum
 from ...._stage import Stage
-from ..direct.judge import has_full_rank
 from .precise import SplitMatrix
 from .products import Products, column_dots, column_squares
 
@@ -74,6 +73,8 @@ class System:
         return self.norms > 0 if self.scales is None else self.norms * self.scales > 0
 
     def scaled(self, scales: Array) -> System:
+        if scales is self.scales:
+            return self
         other = copy.copy(self)
         other.scales = scales
         return other
@@ -86,7 +87,8 @@ class System:
         return other
 
     def lengths(self, v: Array) -> Array:
-        return to_numpy(column_squares(v, self.xp)) ** 0.5
+        squares = column_squares(v, self.xp)
+        return np.sqrt(squares if self.xp is np else squares.get())
 
     def rescaled(self, v: Array) -> Array:
         return v if self.scales is None else self.scales * v
@@ -195,23 +197,29 @@ class System:
         key = rows.tobytes(), units.tobytes()
         return host.kept.get("split", lambda: SplitMatrix(host, rows[:, 0], units[:, 0]), key)
 
+    def null_strength(self, stage: Stage) -> float:
+        """A direction that B sees no more than this, for unit columns, is in its null space."""
+        margin = min(NULL_MARGIN, 2 * self.n**0.5)  # the data's own rounding must still pass
+        return max(NULL_ROUNDINGS * self.rounding(False), stage.rcond / margin)
+
     def is_null(self, stage: Stage, v: Array, image: Array) -> Array:
-        """Whether B, which takes v to `image`, does not see it, by the rule for rank.
+        """Whether B, which takes v to `image`, does not see it.
 
         Each row is looked at too, so that heavy rows cannot hide what the others see.
         """
-        unit = self.norms * self.rescaled(v)
-        strength = self.lengths(image) / self.lengths(unit)
-        is_rounding = strength <= NULL_ROUNDINGS * self.rounding(False)
-        margin = min(NULL_MARGIN, 2 * self.n**0.5)  # the data's own rounding must still pass
-        is_weak = is_rounding | ~has_full_rank(stage, 1 / (margin * strength))
-        if not is_weak.any():
-            return is_weak
-        per_norm = self.xp.where(self.is_free, 1 / self.norms, 0)
-        probes = (self.a.random(self.n, 1, seed) * per_norm for seed in range(PROBES))
-        sizes = sum(abs2(self.scaled(None).times(probe)) for probe in probes) ** 0.5
-        in_rows = peak(self.xp.where(sizes > 0, image / sizes, 0), 0) / peak(unit, 0)
-        return is_weak & (to_numpy(in_rows)[0] <= NULL_IN_ROWS)
+        xp, unit = self.xp, self.norms * self.rescaled(v)
+        is_weak = self.lengths(image) <= self.null_strength(stage) * self.lengths(unit)
+        per_norm, is_clear = xp.where(self.is_free, 1 / self.norms, 0), is_weak & False
+        sizes: Array = 0.0  # of the rows; one random vector may miss some by chance
+        for seed in range(PROBES):
+            if not (is_weak & ~is_clear).any():
+                break
+            sizes = sizes + xp.abs(
+                self.scaled(None).times(self.a.random(self.n, 1, seed) * per_norm)
+            )
+            in_rows = peak(xp.where(sizes > 0, image / sizes, 0), 0) / peak(unit, 0)
+            is_clear = to_numpy(in_rows)[0] <= NULL_IN_ROWS
+        return is_weak & is_clear
 
     def kept(self, slot: str, make: Callable[[], Any], *more: Any) -> Any:
         """The matrix keeps the last of these, if all chains have the same B."""
