@@ -83,7 +83,7 @@ def solve(
         callback: called with a `Progress` between launches; a true value stops the run.
         on_failure: "warn", "raise" or "ignore", if any chain does not converge.
         rcond: a factorisation drops the directions that are weaker than this, for unit columns.
-            The default is 4 √n roundings of the data's type.
+            The default is 4 √n roundings of the data's type, or of double in a damped `lstsq`.
         damp: a scalar or (...). "rk" and "gk" then sweep `[A, damp I] [x; v] = b` from 0, and
             converge on its residual, to the minimiser of ‖Ax − b‖² + damp² ‖x‖².
         undetermined: for the unknowns that the data does not determine. "least-norm" gives them
@@ -144,7 +144,7 @@ def lstsq(
     Args:
         method: "direct" factors, and bounds the error in x. "gk" sweeps the columns, and judges
             the gradient, as does "lsmr", which needs only products. "auto" factors wherever that
-            is affordable.
+            is affordable, and bounds the error in x on every route unless you name rtol or atol.
         damp: a scalar or an array (...); or "gcv" or `Discrepancy(norm)`, to choose it for each
             chain.
         bounds: (lo, hi). The answer is the true minimiser within them.

@@ -100,6 +100,7 @@ def test_json(capsys):
     assert main(["lstsq", "A.mtx", "b.npy", "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["x"] == pytest.approx([1, 2]) and printed["status"] == "CONVERGED"
+    assert 0 < printed["x_error"] < 1e-9 and "error" not in printed
     np.save("b.npy", [[2, 2, 3], [2, np.nan, 3]])
     assert main(["solve", "A.mtx", "b.npy", "--json"]) == 2
     printed = json.loads(capsys.readouterr().out)

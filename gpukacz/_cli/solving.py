@@ -133,6 +133,7 @@ def _listed(array: Any) -> Any:
 def _summary(result: Result, output: Path | None) -> dict[str, Any]:
     names = ["converged", *(name for name in OUTPUTS if name not in ("x", "status"))]
     arrays = {name: getattr(result, name) for name in names + ["x"] * (not output)}
+    arrays["x_error"] = arrays.pop("error")  # that key means that the input was refused
     return {
         "method": result.method,
         "backend": result.backend,
