@@ -122,8 +122,8 @@ constexpr double kLongestRetreat = 0.9;
 constexpr int kRobustPatience = 40;
 // Result.error counts the distance that is still to go this many times, as that is a forecast.
 constexpr double kSlownessMargin = 10;
-// Huber's fit takes a residual as no more than this many thresholds, and the first fit takes b as
-// no more than the second many times its median.
+// Huber's fit takes a residual as no more than this many times the median of |b|, and the first
+// fit takes b as no more than the second many.
 constexpr double kFarthestResidual = 1e8;
 constexpr double kFarthestStart = 1e20;
 // Its scale is at least this many roundings of b, so that an exact fit has no outliers.
@@ -150,8 +150,10 @@ constexpr double kLeastArkLambda = 1e-8;
 constexpr ByPrecision kAimedError{1e-5, 1e-12};
 // With under twice as many rows as columns, one more pass costs little, so the aim is lower.
 constexpr double kSquareAim = 0.05;
-// No answer is accepted with a larger bound on its error. It is half of what the docs promise.
+// No answer is accepted with a larger bound on its error. The docs promise the second many times as
+// much, and Result.error has the same margin.
 constexpr ByPrecision kAllowedError{5e-5, 5e-10};
+constexpr double kPromiseMargin = 2;
 // Nor with an error in A x above this share of the deviation of one row, which is half as well.
 constexpr double kNoiseShare = 0.05;
 // A residual is at the level of rounding below this many eps of the terms that it is summed from.
@@ -168,6 +170,8 @@ constexpr double kLeastRcond = 1e-15;
 
 // Each refinement must be certain to shrink the error by this factor: |R^-1|_F^2 eps is below it.
 constexpr double kContraction = 0.01;
+// With very few columns, one step can be off by this many times that factor.
+constexpr double kStepMargin = 2;
 // From this refinement on, kAllowedError is enough; after the last, the chain is handed on.
 constexpr int kLenientRound = 3;
 constexpr int kLastRound = 4;
@@ -262,6 +266,8 @@ constexpr double kFirstAlpha = 1e-8;
 constexpr int kAlphaTrials = 3;
 // Bounds are given up after so many changes of the unknowns that they hold.
 constexpr int kMostPivots = 100;
+// An x with no bound on its error counts as outside its bounds from this share of its norm on.
+constexpr double kUnknownError = 0.01;
 
 // --- One large matrix: its null space
 

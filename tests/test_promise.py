@@ -11,7 +11,7 @@ import oracle
 import pytest
 from exact_fit import ExactFit
 from random_calls import MATRICES, PAIRS, random_call
-from scipy import linalg
+from scipy import linalg, sparse
 
 from gpukacz import Status, _plan, lstsq
 
@@ -133,12 +133,17 @@ class Chain:
             - fit.rank
             + (len(self.constraints[0]) if self.constraints else 0)
         )
-        if least > level and dof > 0 and not (self.damp or self.meets_a_bound):
+        if least > level + 1e-100 and dof > 0 and not (self.damp or self.meets_a_bound):
             stderr, is_known = least * (variances / dof) ** 0.5, np.isfinite(variances)
             last_bits = 4 * eps * np.tile(np.abs(np.nan_to_num(found["x"])), self.parts)
-            if not (np.abs(x - exact) <= np.maximum(stderr / 10, last_bits))[
-                is_known & (stderr > 0)
-            ].all():
+            free = (
+                ExactFit(fit.rows, fit.weights, fit.b).variances()
+                if self.constraints
+                else variances
+            )
+            if not (
+                np.abs(x - exact) <= np.maximum(least * (free / dof) ** 0.5 / 10, last_bits)
+            ).all():
                 yield "noise"
             if "uncertainty" in options:
                 bars = np.tile(found["stderr"], self.parts) / self.parts**0.5
@@ -190,3 +195,42 @@ def test_converged_means_right(backend, half, stages):
         assert set(stages) >= RUNGS | COMPILED_RUNGS and drawn >= {*MATRICES, *PAIRS}
     elif backend == "numpy":
         assert set(stages) >= RUNGS - {"lu"}
+
+
+@pytest.mark.parametrize("form", ["gram", "householder", "banded", "lsmr"])
+@pytest.mark.parametrize("dtype", "fd")
+def test_no_chain_converges_on_a_bound_beyond_the_promise(host, rng, force, stages, form, dtype):
+    """The conditions rise so slowly that some chain's bound falls just below any limit."""
+    routes = dict(
+        gram=dict(products=True),
+        householder=dict(gram=False),
+        banded=dict(sparsity=True),
+        lsmr=dict(sparsity=False, dense=False),
+    )
+    force(**routes[form])
+    errors = []
+    for gap in np.geomspace(1, np.finfo(dtype).eps ** 0.7, 40):
+        A = rng.standard_normal((20, 3))
+        A[:, 2] = A[:, 1] + gap * A[:, 2]
+        b = (A.sum(axis=1) + rng.standard_normal(20) * gap).astype(dtype)
+        given = (
+            A.astype(dtype)
+            if form in ("gram", "householder")
+            else sparse.csr_array(A.astype(dtype))
+        )
+        result = lstsq(given, b, backend=host, on_failure="ignore")
+        errors += [result.error] * bool(result.converged)
+    assert len(errors) > 20 and max(errors) <= 1.002 * oracle.PROMISED[dtype]
+
+
+@pytest.mark.parametrize(
+    "route", [{}, dict(products=True), dict(compiled=False), dict(sparsity=True)]
+)
+@pytest.mark.parametrize("dtype", "fd")
+def test_the_threshold_for_rank_is_where_the_manual_says(backend, rng, force, route, dtype):
+    force(**route)
+    basis, rcond = np.linalg.qr(rng.standard_normal((30, 3)))[0], 4 * 3**0.5 * np.finfo(dtype).eps
+    for factor, rank in (3, 3), (1 / 3, 2):
+        A = (basis @ [[1, 1, 0], [0, factor * rcond, 0], [0, 0, 1]]).astype(dtype)
+        given = sparse.csr_array(A) if "sparsity" in route else A
+        assert lstsq(given, A[:, 2], backend=backend, on_failure="ignore").rank == rank

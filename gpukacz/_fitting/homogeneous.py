@@ -30,7 +30,8 @@ def with_null_space_of_x0(solve: Solve) -> Solve:
         first, found = solved.first, solved.out.arrays
         if first.recipe.is_direct or first.recipe is LSMR or first.fixed_length or monitor.stop:
             return solved
-        is_zero = (found["status"] == 0) & (found["residual"] == 0) & (found["rank"] < 0)
+        is_zero = (found["status"] == 0) & (found["residual"] == 0)
+        is_zero &= found["error"] != found["error"]  # no later stage has judged it
         is_zero &= peak(found["x"], 1)[:, 0] == 0
         if problem.damp:
             is_zero &= rows_of(xp, problem, problem.damp) == 0

@@ -203,17 +203,19 @@ class _Reweighting:
     def within_reach(self, chains: _Chains, weights: Array, scale: Array) -> tuple[Array, Array]:
         """b and the weights for a fit. Huber's pull of a far outlier does not depend on how far it
         is, so it is brought nearer, which keeps its square in range."""
-        xp, least = self.xp, 1 / FARTHEST_RESIDUAL
         if self.loss != "huber":
             return chains.b, weights
-        is_far = weights < least if chains.given is None else (weights < least) & (chains.given > 0)
+        xp, pull = self.xp, self.threshold * scale[:, None]
+        reach = FARTHEST_RESIDUAL * xp.maximum(pull, chains.rounding[:, None] / _EPS)
+        is_far = weights < pull / reach
+        if chains.given is not None:
+            is_far &= chains.given > 0
         if not bool(is_far.any()):
             return chains.b, weights
         fitted = times(xp, self.problem.select(chains.chosen), chains.x)
-        reach = FARTHEST_RESIDUAL * self.threshold * scale[:, None]
-        reach = reach if chains.given is None else reach / chains.given**0.5
-        nearer = fitted + xp.sign(chains.b - fitted) * reach
-        return xp.where(is_far, nearer, chains.b), xp.where(is_far, least, weights)
+        distance = reach if chains.given is None else reach / chains.given**0.5
+        nearer = fitted + xp.sign(chains.b - fitted) * distance
+        return xp.where(is_far, nearer, chains.b), xp.where(is_far, pull / reach, weights)
 
     def one_round(self, chains: _Chains) -> _Chains:
         xp, single = self.xp, self.stage.single

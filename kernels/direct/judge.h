@@ -53,6 +53,7 @@ INLINE MaskOf<M> is_accurate(const Params& p, const Estimate<M>& e) {
 template <class M>
 INLINE M relative_error(const Params& p, M in_x, M x_norm) {
   const M of_nothing = in_x == 0 ? M{} : M{} + Real(infinity());
+  in_x *= Real(kPromiseMargin);
   return in_x < x_norm ? in_x / (x_norm - in_x) + Real(answer_eps(p)) : of_nothing;
 }
 

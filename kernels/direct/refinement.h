@@ -44,7 +44,7 @@ struct Conditioning {
   // A bound on |A (x - x*)| after a step whose image has the norm `fit_norm`: from the errors in G,
   // and from those of the sums that gave the residual and, for unit columns, g.
   INLINE M error_in_fit(M fit_norm, M of_residual, M of_gradient) const {
-    return contraction * fit_norm + of_residual + condition * of_gradient;
+    return Real(kStepMargin) * contraction * fit_norm + of_residual + condition * of_gradient;
   }
 };
 

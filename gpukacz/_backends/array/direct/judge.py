@@ -18,6 +18,7 @@ from ...._stage import HANDED_ON, Stage
 ALLOWED_ERROR, NOISE_SHARE = by_precision("kAllowedError"), constant("kNoiseShare")
 ROUNDED_RESIDUAL, NORM_MARGIN = by_precision("kRoundedResidual"), constant("kNormMargin")
 NULL_VECTOR_MARGIN, LEAST_RCOND = constant("kNullVectorMargin"), constant("kLeastRcond")
+PROMISE_MARGIN = constant("kPromiseMargin")
 
 
 def has_full_rank(stage: Stage, condition: Array) -> Array:
@@ -76,7 +77,7 @@ def wanted_in_fit(stage: Stage, x_per_fit: Array, r_norm: Array, size: Array) ->
 def relative_error(stage: Stage, in_x: Array, x_norm: Array) -> Array:
     """As `Result.error` has it: over the norm of the exact answer, and with the rounding of x."""
     # Beyond ‖x‖, the bound says nothing. NaN stays NaN.
-    xp = module_of(in_x)
+    xp, in_x = module_of(in_x), PROMISE_MARGIN * in_x
     return xp.where(in_x + x_norm == 0, 0, in_x / xp.maximum(x_norm - in_x, 0) + stage.answer_eps)
 
 

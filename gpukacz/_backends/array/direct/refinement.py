@@ -20,6 +20,7 @@ LARGEST_SQUARE, CONTRACTION = by_precision("kLargestSquare"), constant("kContrac
 LENIENT_ROUND, SQUARE_AIM = constant("kLenientRound"), constant("kSquareAim")
 ROWS_PER_ROUNDING, START_ROUNDINGS = constant("kRowsPerRounding"), constant("kStartRoundings")
 RESIDUAL_ERROR, INVERSE_ERROR = constant("kResidualError"), by_precision("kInverseError")
+STEP_MARGIN = constant("kStepMargin")
 
 
 def square_in_range(square: Array, eps: float) -> Array:
@@ -62,7 +63,9 @@ class Conditioning(NamedTuple):
 
         The other two are the errors of the residual and, for unit columns, of the gradient.
         """
-        return self.contraction * fit_norm + of_residual + self.condition * of_gradient
+        return (
+            STEP_MARGIN * self.contraction * fit_norm + of_residual + self.condition * of_gradient
+        )
 
 
 def aimed_error(

@@ -16,6 +16,7 @@ from .fit import Solution, Solver
 from .system import System
 
 BLOCK_ROUNDS, MOST_PIVOTS = int(constant("kBlockRounds")), int(constant("kMostPivots"))
+UNKNOWN_ERROR = constant("kUnknownError")
 _EPS = float(np.finfo(float).eps)
 
 
@@ -46,8 +47,11 @@ def _pivoted(system: System, chains: Chains, solver: Solver, x: Array) -> tuple[
         outward = xp.where(x == chains.lo, -measured.g, measured.g)
         is_active = held & (outward > system.norms * float(unsure[0] + measured.of_residual[0]))
         freed = held & ~is_active & (chains.lo < chains.hi) & (system.norms > 0)
-        if is_rounding(stage, measured.r_norm, measured.size)[0]:  # no x can fit better
-            e = e._replace(in_x=e.in_x + found.factor.known.inverse_norm * measured.r_norm)
+        if is_rounding(stage, measured.r_norm, measured.size)[0] and bool(freed.any()):
+            # No x can fit much better, so freeing those would move them by little.
+            known, shortest = found.factor.known, float(system.norms[freed].min())
+            reach = np.maximum(known.inverse_norm, known.condition / shortest)
+            e = e._replace(in_x=e.in_x + reach * measured.r_norm)
             freed = freed & (not is_accurate(stage, e)[0])
         if inside.accurate[0] and not bool(freed.any()):
             return inside._replace(estimate=e, sweeps=sweeps, is_whole=not held.any()), bool(
@@ -58,6 +62,12 @@ def _pivoted(system: System, chains: Chains, solver: Solver, x: Array) -> tuple[
             held, freed = held | (x != found.x), freed & (turn < BLOCK_ROUNDS)
         held = held & ~freed
     return Solution.without_estimate(inside.x, sweeps, found.ended), False
+
+
+def _may_be_inside(system: System, free: Solution, inside: Solution) -> bool:
+    """For an x whose error is too large, or unknown."""
+    doubt = np.fmax(free.estimate.in_x, UNKNOWN_ERROR * system.lengths(free.x))
+    return bool(system.lengths(free.x - inside.x)[0] <= doubt[0])
 
 
 def within_bounds(system: System, chains: Chains, solver: Solver) -> list[Solution]:
@@ -74,7 +84,9 @@ def within_bounds(system: System, chains: Chains, solver: Solver) -> list[Soluti
         if not has_active_bound:
             free = solver(one, own, own.x0)
             inside = _clipped(one, own, free)
-            if inside.accurate[0] or (found is None and not free.accurate[0]):
+            if inside.accurate[0] or (
+                not free.accurate[0] and (found is None or _may_be_inside(one, free, inside))
+            ):
                 found = inside
             elif found is None:
                 found = _pivoted(one, own, solver, inside.x)[0]
