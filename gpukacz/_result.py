@@ -55,7 +55,7 @@ _LSTSQ_ADVICE = {
     Status.MAX_SWEEPS: f"raise max_sweeps, add damp, loosen rtol; {_OWN_TEST}",
     Status.STALLED: (
         "x is the best that was found, but its error could not be bounded to the promised digits, "
-        "and Result.error has any bound there is: add damp, centre the columns, use double "
+        "and Result.error has any bound there is: change damp, centre the columns, use double "
         f"precision, store an operator, or try method='direct'; {_OWN_TEST}. If you named one, it "
         "may be beyond what the precision can reach"
     ),

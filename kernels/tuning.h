@@ -122,10 +122,8 @@ constexpr double kLongestRetreat = 0.9;
 constexpr int kRobustPatience = 40;
 // Result.error counts the distance that is still to go this many times, as that is a forecast.
 constexpr double kSlownessMargin = 10;
-// Huber's fit takes a residual as no more than this many times the median of |b|, and the first
-// fit takes b as no more than the second many.
-constexpr double kFarthestResidual = 1e8;
-constexpr double kFarthestStart = 1e20;
+// An outlier is taken as no farther than this many times the median of |b|, or the fit.
+constexpr double kFarthestOutlier = 1e8;
 // Its scale is at least this many roundings of b, so that an exact fit has no outliers.
 constexpr double kRobustRoundings = 32;
 // Keeps sag's step finite in single precision.
@@ -266,6 +264,11 @@ constexpr double kFirstAlpha = 1e-8;
 constexpr int kAlphaTrials = 3;
 // Bounds are given up after so many changes of the unknowns that they hold.
 constexpr int kMostPivots = 100;
+// After kBlockRounds of those, an interior-point method guesses them. It takes at most so many
+// steps, each this share of the way to a bound, until its gap has fallen by the last factor.
+constexpr int kInteriorSteps = 60;
+constexpr double kInteriorStepShare = 0.99;
+constexpr double kInteriorGap = 1e-18;
 // An x with no bound on its error counts as outside its bounds from this share of its norm on.
 constexpr double kUnknownError = 0.01;
 
@@ -283,6 +286,9 @@ constexpr double kNullRoundings = 4;
 constexpr double kNullMargin = 100;
 // No single row may see more of it than this share.
 constexpr double kNullInRows = 1e-4;
+// A column is held on trial if A sees less than this share of what the factor takes for its least
+// singular value.
+constexpr double kSingularShare = 0.2;
 // The null space moves the unknowns that have this share of its largest entry.
 constexpr double kNullSupport = 1e-6;
 

@@ -53,18 +53,22 @@ def test_stiff_smoothing(host, rng, stages, dtype, n, order, damp, gap, options)
     )
 
 
-@pytest.mark.parametrize("last", ["cholesky", "lsmr"])
-def test_smoothing_against_its_bounds(cpu, rng, stages, force, last):
+@pytest.mark.parametrize(
+    "n, damp, last",
+    [(1000, 3, "cholesky"), (1000, 3, "lsmr"), (6000, 300, "cholesky"), (3000, 5000, "cholesky")],
+)
+def test_smoothing_against_its_bounds(cpu, rng, stages, force, n, damp, last):
     force(dense=False, iteration_first=last == "lsmr")
-    n, damp = 1000, 3
-    y, L = series(rng, n, "d"), differences(n, 2)
-    result = lstsq(sparse.identity(n), y, penalty=L, damp=damp, bounds=(1.2, None))
-    held = result.x == 1.2
+    y, L, floor = series(rng, n, "d"), differences(n, 2), 1.25 if damp < 1000 else 2.0
+    result = lstsq(sparse.identity(n), y, penalty=L, damp=damp, bounds=(floor, None))
+    held = result.x == floor
     rows = sparse.vstack([sparse.eye(n), L]).tocsr()
     w, b = np.r_[np.ones(n), np.full(n - 2, damp**2)], np.r_[y, np.zeros(n - 2)]
-    exact = np.full(n, 1.2)
-    exact[~held] = banded_minimiser(rows[:, ~held], b - rows @ (1.2 * held), w)
-    assert held.any() and (rows.T @ (w * (b - rows @ exact)))[held].max() < 0 and exact.min() >= 1.2
+    exact = np.full(n, floor)
+    exact[~held] = banded_minimiser(rows[:, ~held], b - rows @ (floor * held), w)
+    assert (
+        held.any() and (rows.T @ (w * (b - rows @ exact)))[held].max() < 0 and exact.min() >= floor
+    )
     assert_right(result, exact)
     assert stages[-1] == last
 
@@ -309,3 +313,53 @@ def test_dummies_with_raw_covariates_and_weights(host, rng, force):
 def test_an_infinity_gets_advice_that_helps(cpu):
     with pytest.warns(gpukacz.ConvergenceWarning, match=r"not an infinity such as log\(0\)"):
         lstsq(np.ones((3, 1)), [0, -np.inf, 1], nan_policy="omit")
+
+
+@pytest.mark.parametrize("loss", ["huber", "bisquare"])
+@pytest.mark.parametrize("dtype, value", [("f", 9.97e36), ("f", -1e20), ("d", 1e15), ("d", -1e300)])
+def test_a_no_data_value_within_a_group(host, rng, loss, dtype, value):
+    A = np.eye(4, dtype=dtype)[np.arange(40) // 10]
+    y = (A @ [10, 20, 30, 40] + rng.normal(0, 0.1, 40)).astype(dtype)
+    y[17] = np.sign(value) * 1000
+    expected = lstsq(A, y, loss=loss, backend=host).x
+    y[17] = value
+    result = lstsq(A, y, loss=loss, backend=host)
+    assert result.converged and error(result.x, expected) < 1e-6 and abs(expected[1] - 20) < 0.2
+
+
+def test_a_group_of_huge_values_is_fitted(host, rng):
+    A, levels = np.eye(4)[np.arange(40) // 10], np.array([10, 20, 1e25, 40])
+    result = lstsq(A, A @ levels + rng.normal(0, 0.1, 40), loss="huber", backend=host)
+    assert result.converged and np.allclose(result.x, levels, 0.02, 0)
+
+
+@pytest.mark.parametrize("run", [solve, lstsq])
+def test_a_poisson_equation_with_free_edges(cpu, rng, stages, force, run):
+    force(iteration_first=False)
+    slope = differences(150, 1)
+    A, x = (
+        sparse.kronsum(slope.T @ slope, slope.T @ slope, "csr"),
+        rng.integers(-9, 9, 150**2) * 1.0,
+    )
+    with pytest.warns(gpukacz.RankWarning):
+        result = run(A, A @ x + (run is lstsq))
+    assert_right(result, x - x.mean())
+    assert result.rank == 150**2 - 1 and stages[-1] in ("cholesky", "lu")
+
+
+@pytest.mark.parametrize("dtype", "fd")
+@pytest.mark.parametrize("last", ["cholesky", "lsmr"])
+def test_undetermined_effects_without_a_dense_factor(cpu, rng, stages, force, dtype, last):
+    force(dense=False, iteration_first=last == "lsmr")
+    dummies = sparse.block_diag([effects(rng, 300, 12, moving=1)] * 3)
+    A = sparse.hstack([dummies, rng.standard_normal((3600, 2))], "csr", dtype)
+    result = lstsq(A, A @ np.ones(938, dtype), undetermined="nan")
+    assert np.isnan(result.x[:-2]).all() and np.allclose(result.x[-2:], 1) and stages[-1] == last
+
+
+def test_a_raised_max_sweeps_keeps_the_factor(cpu, rng, stages):
+    y, L = series(rng, 3000, "d"), differences(3000, 2)
+    assert_right(
+        lstsq(sparse.eye(3000), y, penalty=L, damp=100, max_sweeps=1e5), smoothed(y, L, 100)
+    )
+    assert stages == ["banded"]

@@ -121,8 +121,8 @@ def test_a_long_series_takes_memory_by_its_length(host, stages, dtype, tolerance
 def test_a_sparse_factor_is_kept(host, stages, monkeypatch):
     from gpukacz._backends.array.large import cholesky
 
-    rng, made, lu = np.random.default_rng(0), [], cholesky._sparse_lu
-    monkeypatch.setattr(cholesky, "_sparse_lu", lambda *v: made.append(1) or lu(*v))
+    rng, made, lu = np.random.default_rng(0), [], cholesky.shifted_lu
+    monkeypatch.setattr(cholesky, "shifted_lu", lambda *v: made.append(1) or lu(*v))
     same, step = sparse.identity(30), differences(30, 1)
     L = sparse.vstack([sparse.kron(same, step), sparse.kron(step, same)]).tocsr()
     A = sparse.identity(900, format="csr")[rng.random(900) < 0.2]

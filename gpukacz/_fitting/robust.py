@@ -29,7 +29,7 @@ SETTLED_X, SETTLED_WEIGHTS = by_precision("kSettledX"), by_precision("kSettledWe
 RESIDUAL_ROUNDINGS = constant("kRobustRoundings")
 NEAR_WEIGHTS, LONGEST_JUMP = constant("kNearWeights"), constant("kLongestJump")
 LONGEST_RETREAT, PATIENCE = constant("kLongestRetreat"), constant("kRobustPatience")
-FARTHEST_RESIDUAL, FARTHEST_START = constant("kFarthestResidual"), constant("kFarthestStart")
+FARTHEST = constant("kFarthestOutlier")
 SLOWNESS_MARGIN = constant("kSlownessMargin")
 NORMAL_QUARTILE = 0.6744897501960817
 CHUNK_ENTRIES = 1 << 18, 1 << 24  # of b, on the host and on a GPU
@@ -172,7 +172,7 @@ class _Reweighting:
         if start is not None:
             return chains._replace(x=wide(start))
         # A value that stands for "no data" could make the plain fit overflow.
-        farthest = FARTHEST_START * typical[:, None]
+        farthest = FARTHEST * typical[:, None]
         if bool((is_far := (sizes > farthest) & (sizes < np.inf)).any()):
             problem = problem.with_rows(b=xp.where(is_far, chains.b / sizes * farthest, chains.b))
         plain = self.fit(problem, self.settings)
@@ -206,15 +206,18 @@ class _Reweighting:
         if self.loss != "huber":
             return chains.b, weights
         xp, pull = self.xp, self.threshold * scale[:, None]
-        reach = FARTHEST_RESIDUAL * xp.maximum(pull, chains.rounding[:, None] / _EPS)
-        is_far = weights < pull / reach
+        typical = xp.maximum(pull, chains.rounding[:, None] / _EPS)
+        is_far = weights < pull / (FARTHEST * typical)
         if chains.given is not None:
             is_far &= chains.given > 0
         if not bool(is_far.any()):
             return chains.b, weights
+        # It stays far beyond the fit as well, or it would hold the fit where that is.
         fitted = times(xp, self.problem.select(chains.chosen), chains.x)
-        distance = reach if chains.given is None else reach / chains.given**0.5
-        nearer = fitted + xp.sign(chains.b - fitted) * distance
+        roots = 1.0 if chains.given is None else chains.given**0.5
+        reach = FARTHEST * xp.maximum(typical, roots * xp.abs(fitted))
+        is_far &= weights < pull / reach
+        nearer = fitted + xp.sign(chains.b - fitted) * reach / roots
         return xp.where(is_far, nearer, chains.b), xp.where(is_far, pull / reach, weights)
 
     def one_round(self, chains: _Chains) -> _Chains:

@@ -7,7 +7,7 @@ from .._headers import constant
 from .._matrices import Csr
 from .._matrices.sparsity import Sparsity, natural_band
 from .._methods import BY_NAME, COLUMN_SWEEPS, EXTENDED, LAPACK, LARGE, LSMR, recipe_of
-from .._problem.call import Settings
+from .._problem.call import MOST_SWEEPS, Settings
 from .._problem.problem import Form
 from .._result import Status
 from .._stage import SINGLE_RTOL, Machine, Stage
@@ -29,7 +29,6 @@ CHEAP, TYPICAL_SWEEPS, QUICK_SWEEPS = 1 << 31, 300, 60
 TRIAL_ENTRIES, TRIAL_CHAINS, TRIAL_BAND, TRIAL_SWEEPS = 1 << 20, 4, 64, 100
 # An operator is stored if it has no more entries than this, and its factor costs a few seconds.
 STORED_ENTRIES, STORED_COLUMNS, STORED_COST = 1 << 24, 1 << 13, 1 << 33
-MOST_SWEEPS = 10_000  # by default; more for a large system, unless its error is to be bounded
 
 UNFINISHED = tuple(map(int, (Status.STALLED, Status.DIVERGED, Status.MAX_SWEEPS)))
 _GK, _RK = recipe_of(BY_NAME["gk"]), recipe_of(BY_NAME["rk"])
@@ -161,10 +160,11 @@ def _unwatched(call: Call, settings: Settings, dense: list[Stage]) -> list[Stage
 
 
 def _needs_factor(form: Form, settings: Settings) -> str | None:
+    probes = _bounds_error(form, settings) and not form.bounds  # which finds the null space too
     needs = {
         "equality": form.constraints,
         "uncertainty": settings.uncertainty,
-        "undetermined='nan'": settings.undetermined == "nan",
+        "undetermined='nan'": settings.undetermined == "nan" and not probes,
     }
     return next((name for name, given in needs.items() if given), None)
 
@@ -193,7 +193,8 @@ def _stages(call: Call, settings: Settings) -> list[Stage]:
 
     # Sweeps go first, so that those options keep their meaning. A fit is then judged as usual.
     if _bounds_error(form, settings):
-        rest = settings._replace(max_sweeps=None, check_every=None, history=False)
+        most = settings.max_sweeps if (settings.max_sweeps or 0) > MOST_SWEEPS else None
+        rest = settings._replace(max_sweeps=most, check_every=None, history=False)
         later = [v._replace(history=sweeps.history) for v in _unwatched(call, rest, dense)]
         later = later[later[0].recipe is COLUMN_SWEEPS :]
         return _after([sweeps], later, Status.CONVERGED, Status.STALLED, Status.DIVERGED)

@@ -17,6 +17,7 @@ from .._monitor import Progress
 
 BACKENDS = ("cuda", "cpu", "numpy", "cupy")
 UNDETERMINED, LOSSES = ("least-norm", "nan"), ("huber", "bisquare")
+MOST_SWEEPS = 10_000  # by default; more for a large system, unless its error is to be bounded
 NAN_POLICIES, UNCERTAINTIES = ("propagate", "omit", "raise"), ("stderr", "covariance")
 
 
@@ -142,7 +143,9 @@ class Settings(NamedTuple):
     @property
     def limits_sweeps(self) -> bool:
         """Whether the call has an option that means something only if it sweeps."""
-        return self.max_sweeps is not None or bool(self.check_every) or self.history
+        is_raised = self.bounds_error and (self.max_sweeps or 0) > MOST_SWEEPS
+        is_limit = self.max_sweeps is not None and not is_raised
+        return is_limit or bool(self.check_every) or self.history
 
     @property
     def bounds_error(self) -> bool:

@@ -8,6 +8,9 @@
 template <class M>
 using MaskOf = decltype(M{} < M{});
 
+// A kernel in single precision knows this as it is compiled, which spares a GPU its slow doubles.
+INLINE bool is_single(const Params& p) { return kSingle || p.single; }
+
 // --- Rank
 
 // The one rule: a direction counts if it is stronger than rcond, for unit columns. `condition` is
@@ -38,12 +41,12 @@ struct Estimate {
 
 template <class M>
 INLINE auto is_rounding(const Params& p, M r_norm, M size) {
-  return r_norm <= Real(kRoundedResidual.of(p.single) * answer_eps(p)) * size;
+  return r_norm <= Real(kRoundedResidual.of(is_single(p)) * answer_eps(p)) * size;
 }
 
 template <class M>
 INLINE MaskOf<M> is_accurate(const Params& p, const Estimate<M>& e) {
-  const auto is_near = e.in_x <= smaller(e.aim, Real(kAllowedError.of(p.single))) * e.x_norm;
+  const auto is_near = e.in_x <= smaller(e.aim, Real(kAllowedError.of(is_single(p)))) * e.x_norm;
   if (!p.least_squares) return e.holds & is_near;
   const auto is_below_noise = abs2(e.in_fit) * Real(int(p.m)) <= abs2(Real(kNoiseShare) * e.r_norm);
   return e.holds & is_near & (is_below_noise | is_rounding(p, e.r_norm, e.size));

@@ -32,12 +32,12 @@ struct Conditioning {
   }
 
   INLINE auto gives_error_bars(const Params& p) const {
-    return contraction < Real(kInverseError.of(p.single));
+    return contraction < Real(kInverseError.of(is_single(p)));
   }
 
   // Whether the first step leaves an error in x that is allowed, and a residual that should pass.
   INLINE MaskOf<M> needs_no_refinement(const Params& p) const {
-    return (contraction < Real(kAllowedError.of(p.single))) &
+    return (contraction < Real(kAllowedError.of(is_single(p)))) &
            (condition * Real(kStartRoundings * kEps) < Real(p.rtol));
   }
 
@@ -51,8 +51,8 @@ struct Conditioning {
 // The relative error in x at which this round ends. `is_worst_case` says that the bound is one that
 // the errors stay far below.
 INLINE Real aimed_error(const Params& p, int round, int rows, int side, bool is_worst_case) {
-  if (round >= kLenientRound || is_worst_case) return Real(kAllowedError.of(p.single));
-  return Real(kAimedError.of(p.single) * (rows < 2 * side ? kSquareAim : 1));
+  if (round >= kLenientRound || is_worst_case) return Real(kAllowedError.of(is_single(p)));
+  return Real(kAimedError.of(is_single(p)) * (rows < 2 * side ? kSquareAim : 1));
 }
 
 // Whether r.r - |W g|^2 is the squared residual of x + step, so that no pass need measure that.

@@ -13,9 +13,8 @@ from ...._arrays import Array
 from ...._headers import constant
 from ...._numbers import conj
 from ...._stage import Stage
-from ..direct.judge import is_null_vector_noise
 from ..direct.refinement import CONTRACTION, square_in_range
-from .factor import Factor, Inverse, Step, Wanted
+from .factor import Inverse, Step, Wanted
 from .products import TERMS_PER_ROUNDING, column_squares
 from .system import NULL_ROUNDINGS, Measured, System, leak_of
 
@@ -38,7 +37,7 @@ def _looks_well_conditioned(a: Array) -> bool:
     return bool(squares[0] * SINGLE_GRAM_CONDITION**2 > squares[-1])
 
 
-def _sparse_lu(gram: Any, shift: Array) -> Any:
+def shifted_lu(gram: Any, shift: Array) -> Any:
     shifted = sparse.csc_matrix(gram + sparse.diags(shift[:, 0]))
     return splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=dict(SymmetricMode=True))
 
@@ -109,7 +108,7 @@ class ShiftedCholesky(Inverse):
         moved = np.abs(first.weakest_direction)
         is_moved = moved > NULL_SUPPORT * moved.max()
         self.sizes = np.where(is_moved, self.norms[is_moved].max(initial=0), self.norms)
-        self.lu = _sparse_lu(gram.matrix, NULL_SHIFT * self.sizes**2)
+        self.lu = shifted_lu(gram.matrix, NULL_SHIFT * self.sizes**2)
         self.nbytes = 12 * self.lu.nnz
         # The pivot of a dependent column grows with the shift, and the others hardly change.
         growth = np.abs(self.lu.U.diagonal()[self.lu.perm_c] / lu.U.diagonal()[lu.perm_c])
@@ -119,10 +118,10 @@ class ShiftedCholesky(Inverse):
         if (null := self._null_vectors(system)) is None:
             return
         self.estimate(10 * CONTRACTION)
-        entries = np.abs(null * self.norms).max(axis=1, keepdims=True)
-        entries = entries / entries.max()
         self.nullity = int(is_dependent.sum())
-        self.determined = is_null_vector_noise(stage, entries, self.condition)
+        self.determined = system.determined(stage, null, 0, self.condition).all(
+            axis=1, keepdims=True
+        )
         common = self.sizes[is_moved].max()
         self.of_rounding = system.rounding(True) * self.known.condition / common
         self.leak = leak_of(null, self.sizes, common).max(axis=1)
@@ -187,7 +186,7 @@ def _banded(system: System, stage: Stage, gram: Gram, places: Array) -> Cholesky
     return Cholesky(system, stage, gram, solve, factor.size)
 
 
-def cholesky(system: System, stage: Stage, places: Array | None) -> Factor | None:
+def cholesky(system: System, stage: Stage, places: Array | None) -> Inverse | None:
     """`places` are those of a sparse A's columns in the band of G."""
     a = system.a.host
     assert a is not None
@@ -201,11 +200,12 @@ def cholesky(system: System, stage: Stage, places: Array | None) -> Factor | Non
         return found
     try:
         # The shift keeps a dependent column's pivot from being exactly 0.
-        lu = _sparse_lu(gram.matrix, 4 * _EPS * gram.matrix.diagonal().real[:, None])
+        lu = shifted_lu(gram.matrix, 4 * _EPS * gram.matrix.diagonal().real[:, None])
         found = Cholesky(system, stage, gram, lu.solve, lu.nnz)
         is_damped = system.damp is not None and system.damp.any()
         if found.known.is_usable or is_damped or not np.isfinite(found.known.condition):
             return found
-        return ShiftedCholesky(system, stage, gram, found, lu)
+        shifted = ShiftedCholesky(system, stage, gram, found, lu)
+        return shifted if shifted.known.is_usable else found
     except RuntimeError:  # SuperLU met a pivot of 0
         return None

@@ -17,6 +17,7 @@ from .products import column_dots, column_squares
 from .system import Measured, System
 
 POWER_STEPS, POWER_MARGIN = int(constant("kPowerSteps")), constant("kPowerMargin")
+SINGULAR_SHARE = constant("kSingularShare")
 UNUSABLE = Conditioning(np.inf, np.inf, np.inf, False)
 
 # From the norm of the residual to an error in B x that is small enough, for some chains.
@@ -68,6 +69,11 @@ class Inverse(Factor):
 
     def error_of(self, step: Array, fit_norm: Array) -> Array:
         return self.known.contraction * fit_norm
+
+    def looks_singular(self, system: System) -> bool:
+        """Whether B sees its weakest direction far less than the factor, which rounds, does."""
+        image = system.scaled(None).times(self.weakest_direction / self.norms)
+        return bool(system.lengths(image)[0] * self.known.condition < SINGULAR_SHARE)
 
     def probes(self) -> Array:
         values = np.random.default_rng(0).standard_normal((len(self.norms), 2))

@@ -45,16 +45,23 @@ Solver = Callable[[System, Chains, Array], Solution]
 
 class Fit:
     def __init__(
-        self, system: System, chains: Chains, factor: Factor, x: Array, drift: Array = 0.0
+        self,
+        stage: Stage,
+        system: System,
+        factor: Factor,
+        b: Array,
+        b_norm: Array,
+        x: Array,
+        drift: Array = 0.0,
     ) -> None:
         """`drift` bounds the part of x − x0 that is in the null space already."""
-        self.system, self.chains, self.factor, self.x = system, chains, factor, x
-        self.stage: Stage = chains.stage
+        self.stage, self.system, self.factor = stage, system, factor
+        self.b, self.b_norm, self.x = b, b_norm, x
         self.drift, self.is_precise = drift, False
 
     def correct(self, _: int, pending: Array) -> Estimate:
         system, known, stage = self.system, self.factor.known, self.stage
-        measured = system.measure(self.chains.b, self.chains.b_norm, self.x, self.is_precise)
+        measured = system.measure(self.b, self.b_norm, self.x, self.is_precise)
         r_norm, size = measured.r_norm, measured.size
         start = self.x
 

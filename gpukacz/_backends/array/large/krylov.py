@@ -35,15 +35,16 @@ class Krylov:
     def has_time(self) -> Array:
         return (self.sweeps + 1 <= self.most_sweeps) & (not self.monitor.stop)
 
+    def forget_runs(self) -> None:
+        self.inverse_squares = np.zeros(len(self.sweeps))  # of their Bidiagonals
+        self._least = np.full(len(self.sweeps), np.inf)
+        self._unread: list[Bidiagonal] = []
+
     def least_ritz_values(self) -> Array:
         """Over all runs so far. None is below the least singular value that is not 0."""
         while self._unread:
             self._least = np.minimum(self._least, self._unread.pop().least_values())
         return self._least
-
-    def forget_runs(self) -> None:
-        self.inverse_squares = np.zeros(len(self.sweeps))  # of their Bidiagonals
-        self._least, self._unread = np.full(len(self.sweeps), np.inf), list[Bidiagonal]()
 
     def run(self, system: System, r: Array, g: Array, pending: Array, is_open: IsOpen) -> Run:
         """Towards the least ‖r − B y‖, given g = Bᴴr. It overwrites both."""

@@ -79,20 +79,19 @@ class Iteration(Factor):
         system, stage, chains, krylov = self.system, self.stage, self.chains, self.krylov
         status: Array = np.zeros(len(pending), "int32")
         before = np.full(len(pending), np.inf)
-        flatness = stage.least_squares * stage.rtol * system.n**0.5 / NORM_MARGIN
+        flatness: float = stage.rtol * system.n**0.5 / NORM_MARGIN if stage.least_squares else 0.0
         least, largest = self.column_norms()
-        flat = np.maximum(flatness * least, _EPS * largest * (not stage.fixed_length)) + 0 * status
-        enough = None
+        rounding = 0.0 if stage.fixed_length else _EPS * largest
+        flat = np.broadcast_to(np.maximum(flatness * least, rounding), pending.shape)
+        enough: Array = None
         while True:
             answer = x if stage.least_squares else chains.rounded(x)
             r_norm = system.lengths(r := system.residual(chains.b, answer))
             if enough is None:  # for b = 0, the tolerance is relative to the start's residual
                 scale = np.where(chains.b_norm > 0, chains.b_norm, r_norm)
                 enough = np.maximum(stage.rtol * scale, chains.atol) / NORM_MARGIN
-            g, excess = (
-                system.scaled(None).adjoint_times(r),
-                np.where(r_norm == 0, 0, r_norm / enough),
-            )
+            g = system.scaled(None).adjoint_times(r)
+            excess = np.where(r_norm == 0, 0, r_norm / enough)
             if stage.least_squares:
                 gradient = system.lengths(self.per_norm * g)
                 excess = np.fmin(excess, np.where(gradient, gradient / (flatness * r_norm), 0))
@@ -248,12 +247,19 @@ class Iteration(Factor):
             if (self.nullity < 0).any():  # the fit may have resolved what the probe took for 0
                 least = np.minimum(least, krylov.least_ritz_values())
             self.learn_condition(np.where(has_unknowns, least, np.inf))
+            if self.stage.marks_undetermined:
+                null, strength = self.system.rescaled(self.found.remainder), self.found.strength
+                self.determined = system.determined(
+                    self.stage, null, strength, self.known.condition
+                ) | (self.nullity == 0)
             r_norm = system.lengths(system.residual(self.chains.b, x)) if self.nullity.any() else 0
             drift = self.drift_of(moved, r_norm, krylov.inverse_squares)
         if self.chains.lo is None:  # for b = 0, only the null space keeps any of the start
             vanishes = (self.chains.b_norm == 0) & (self.nullity == 0) & self.known.is_usable
             x = system.xp.where(system.xp.asarray(vanishes) & self.is_free, 0, x)
-        found = Fit(self.system, self.chains, self, x, drift).solve(has_fit() & ~is_zero)
+        found = Fit(
+            self.stage, self.system, self, self.chains.b, self.chains.b_norm, x, drift
+        ).solve(has_fit() & ~is_zero)
         estimate = Estimate(*np.where(is_zero, 0, found.estimate[:5]))
         found = found._replace(accurate=found.accurate | is_zero, estimate=estimate)
         status[has_fit() & ~krylov.has_time()] = Status.MAX_SWEEPS

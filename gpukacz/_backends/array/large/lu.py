@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from ...._arrays import Array
 from ...._headers import constant
 from ...._stage import Stage
-from .factor import Factor, Inverse, Step, Wanted
+from .factor import Inverse, Step, Wanted
 from .products import column_squares
 from .system import Measured, System
 
@@ -72,7 +72,11 @@ class AugmentedLU(_PivotedLU):
 
     def __init__(self, system: System, stage: Stage) -> None:
         super().__init__(system, stage)
-        rows, held = self.unit_columns(system), sparse.diags(1.0 * ~self.is_free[:, 0])
+        # A column that is not free gets 1, and the others enough to keep every pivot from being 0.
+        rows, held = (
+            self.unit_columns(system),
+            sparse.diags(np.where(self.is_free[:, 0], -(_EPS**2), 1)),
+        )
         self.height, self.alpha = rows.shape[0], FIRST_ALPHA
         for _ in range(ALPHA_TRIALS):
             corner = self.alpha * sparse.identity(self.height)
@@ -94,14 +98,14 @@ class AugmentedLU(_PivotedLU):
         return self.backward_error * magnified
 
 
-def square_lu(system: System, stage: Stage, _: Array | None) -> Factor | None:
+def square_lu(system: System, stage: Stage, _: Array | None) -> Inverse | None:
     try:
         return SquareLU(system, stage) if system.is_free.all() else None
     except RuntimeError:  # it is singular
         return None
 
 
-def augmented_lu(system: System, stage: Stage, _: Array | None) -> Factor | None:
+def augmented_lu(system: System, stage: Stage, _: Array | None) -> Inverse | None:
     try:
         return AugmentedLU(system, stage)
     except RuntimeError:

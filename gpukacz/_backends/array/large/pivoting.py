@@ -31,11 +31,18 @@ def _clipped(system: System, chains: Chains, found: Solution) -> Solution:
     return found._replace(x=x, estimate=e, accurate=found.accurate & is_accurate(chains.stage, e))
 
 
-def _pivoted(system: System, chains: Chains, solver: Solver, x: Array) -> tuple[Solution, bool]:
+def _pivoted(
+    system: System, chains: Chains, solver: Solver, x: Array, can_factor: bool
+) -> tuple[Solution, bool]:
     """One chain, from an x within its bounds. Also returns whether a bound is clearly active."""
     xp, stage, sweeps = system.xp, chains.stage, 0.0
     held = (x == chains.lo) | (x == chains.hi)
     for turn in range(MOST_PIVOTS):
+        if turn == BLOCK_ROUNDS and can_factor:
+            from .interior import on_likely_bounds
+
+            x = on_likely_bounds(system, chains.b, x, chains.lo, chains.hi)
+            held = (x == chains.lo) | (x == chains.hi)
         found = solver(system.scaled(1.0 * ~held), chains, x)
         inside, sweeps = _clipped(system, chains, found), sweeps + found.sweeps
         if not found.accurate[0]:
@@ -70,7 +77,9 @@ def _may_be_inside(system: System, free: Solution, inside: Solution) -> bool:
     return bool(system.lengths(free.x - inside.x)[0] <= doubt[0])
 
 
-def within_bounds(system: System, chains: Chains, solver: Solver) -> list[Solution]:
+def within_bounds(
+    system: System, chains: Chains, solver: Solver, can_factor: bool
+) -> list[Solution]:
     """A Solution for each chain."""
     solutions = []
     for k in range(len(chains.b_norm)):
@@ -78,7 +87,7 @@ def within_bounds(system: System, chains: Chains, solver: Solver) -> list[Soluti
         found, has_active_bound = None, False
         if own.guess is not None and own.is_finite[0]:
             found, has_active_bound = _pivoted(
-                one, own, solver, one.xp.clip(own.guess, own.lo, own.hi)
+                one, own, solver, one.xp.clip(own.guess, own.lo, own.hi), can_factor
             )
         # The answer of least norm is the one to give, if it is within the bounds.
         if not has_active_bound:
@@ -89,7 +98,7 @@ def within_bounds(system: System, chains: Chains, solver: Solver) -> list[Soluti
             ):
                 found = inside
             elif found is None:
-                found = _pivoted(one, own, solver, inside.x)[0]
+                found = _pivoted(one, own, solver, inside.x, can_factor)[0]
         assert found is not None
         solutions.append(
             found if found.accurate[0] or own.guess is None else found._replace(x=own.guess)

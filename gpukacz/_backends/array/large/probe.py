@@ -110,7 +110,7 @@ def probe(system: System, stage: Stage, krylov: Krylov, pending: Array, directio
     least = np.where(is_settled, own.least / RITZ_MARGIN, np.nan)
     basis = [v * xp.asarray(nullity > 0) for v in basis]
     strength = 0 * least
-    if (nullity < 0).any():
+    if nullity.any():
         unit = system.lengths(system.norms * system.rescaled(first))
-        strength = system.lengths(system.times(first)) / unit
+        strength = np.where(nullity != 0, system.lengths(system.times(first)) / unit, 0)
     return Probed(least, nullity, basis, blur, first, strength)

@@ -20,6 +20,8 @@ from ...native.cpu_products import normal_product
 from ..direct.judge import Misfit, is_accurate, judge, needs_misfit, relative_error
 from ..direct.products import PLAIN_RESIDUAL
 from .columns import Chains, as_columns, parts_by_matrix
+from .dependent import usable_factor
+from .factor import Factor
 from .fit import Fit, Solution, Solver
 from .lsmr import Iteration
 from .pivoting import within_bounds
@@ -49,9 +51,8 @@ def _by_factor(stage: Stage, places: Array | None, monitor: Monitor) -> Solver:
     make = {SQUARE_LU: square_lu, AUGMENTED: augmented_lu}.get(stage.recipe, cholesky)
 
     def solve(system: System, chains: Chains, x: Array) -> Solution:
-        def usable() -> Any:
-            factor = make(system, stage, places)
-            return factor if factor and factor.known.is_usable else None
+        def usable() -> Factor | None:
+            return usable_factor(system, stage, lambda own: make(own, stage, places))
 
         monitor.poll()
         is_wanted = chains.is_finite.any() and system.is_free.any() and not monitor.stop
@@ -60,7 +61,7 @@ def _by_factor(stage: Stage, places: Array | None, monitor: Monitor) -> Solver:
             return Solution.without_estimate(x, 0 * chains.b_norm, chains.is_finite * 0)
         if not factor.nullity and x.any():  # then a start has no effect, but for its rounding
             x = x * ~system.is_free
-        return Fit(system, chains, factor, x).solve(chains.is_finite)
+        return Fit(stage, system, factor, chains.b, chains.b_norm, x).solve(chains.is_finite)
 
     return solve
 
@@ -124,7 +125,7 @@ def _enter(out: Outputs, at: Any, system: System, chains: Chains, found: Solutio
         arrays["rank"][at] = rank if found.is_whole else -1
     arrays["condition"][at] = np.where(lost_rank, np.inf, factor.condition)
     if "determined" in arrays:
-        arrays["determined"][at] = (factor.determined & (system.norms > 0)).T
+        arrays["determined"][at] = (factor.determined & to_numpy(system.norms > 0)).T
 
 
 def _outputs(
@@ -145,7 +146,7 @@ def _outputs(
 
     solver = by_iteration if stage.recipe is LSMR else _by_factor(stage, problem.places, monitor)
     if problem.lo:
-        for k, found in enumerate(within_bounds(system, chains, solver)):
+        for k, found in enumerate(within_bounds(system, chains, solver, stage.recipe is not LSMR)):
             _enter(out, slice(k, k + 1), system.only(xp.asarray([k])), chains.only(k), found)
     else:
         _enter(out, slice(None), system, chains, solver(system, chains, chains.x0))

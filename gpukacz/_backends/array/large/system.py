@@ -15,6 +15,7 @@ from ...._arrays import Array, module_of, to_numpy
 from ...._headers import constant
 from ...._numbers import normaliser, peak, two_sum
 from ...._stage import Stage
+from ..direct.judge import is_null_vector_noise
 from .precise import SplitMatrix
 from .products import Products, column_dots, column_squares
 
@@ -220,6 +221,13 @@ class System:
             in_rows = peak(xp.where(sizes > 0, image / sizes, 0), 0) / peak(unit, 0)
             is_clear = to_numpy(in_rows)[0] <= NULL_IN_ROWS
         return is_weak & is_clear
+
+    def determined(self, stage: Stage, null: Array, strength: Array, condition: Array) -> Array:
+        """The unknowns that these random null vectors do not move; `strength` is their image's."""
+        entries = to_numpy(self.xp.abs(self.norms * null))
+        exactness = float(np.max(strength, initial=NULL_ROUNDINGS * self.rounding(False)))
+        shares = entries / entries.max(axis=0)
+        return is_null_vector_noise(stage._replace(rcond=exactness), shares, condition)
 
     def kept(self, slot: str, make: Callable[[], Any], *more: Any) -> Any:
         """The matrix keeps the last of these, if all chains have the same B."""
