@@ -68,11 +68,12 @@ class GramSolver {
     INLINE Mask settle(int round, Mask open, Mask accurate, const Estimate<Magnitude>& estimate) {
       auto& s = solver.s;
       if (round > 0) {
+        const Magnitude error = relative_error(solver.p, estimate.in_x, estimate.x_norm);
         s.accept(accurate, fit_norm);
         const Mask inside = solver.is_within_bounds();
         const Verdict<Mask> verdict = solver.verdict_on(open, accurate & inside, fit_norm);
         const Mask ends = verdict.converged | verdict.stalled;
-        solver.report(ends, verdict, passes, estimate);
+        solver.report(ends, verdict, passes, error);
         stalled += s.layout.count(verdict.stalled);
         ended |= ends;
         open &= kSearchesBounds ? !ends : !(ends | (accurate & !inside));
@@ -115,8 +116,8 @@ class GramSolver {
     return {Mask(verdict.converged | will_do), Mask(verdict.stalled & !will_do)};
   }
 
-  INLINE void report(Mask ends, Verdict<Mask> verdict, int passes, const Estimate<Magnitude>& e) {
-    const Magnitude residual = s.data_norm() * s.per_b, error = relative_error(p, e.in_x, e.x_norm);
+  INLINE void report(Mask ends, Verdict<Mask> verdict, int passes, Magnitude error) {
+    const Magnitude residual = s.data_norm() * s.per_b;
     s.layout.report(ends, s.x,
                     {verdict, s.damp != 0, passes, residual, s.conditioning.condition, error});
     if constexpr (kIsTall && !L::kIsPlain)
