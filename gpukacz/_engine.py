@@ -108,10 +108,15 @@ def solve(given: Problem, settings: Settings, xp: Any, monitor: Monitor) -> Solv
     if not (is_damped := _damped_chains(given)).any():
         return _solve(given, undamped, xp, monitor)
     solved = _solve(given, for_damping(given, settings), xp, monitor)
-    if is_damped.all() or monitor.stop:
+    first = solved.first
+    is_clear = first.recipe is GRAM and not monitor.saw_failure  # its limit is far below these
+    if is_clear or monitor.stop or (given.penalty and is_damped.all()):
         return solved
-    is_clear = to_numpy(solved.out.arrays["condition"]) * rcond < 1
-    if len(doubtful := np.flatnonzero(~is_damped & ~is_clear)):
+    condition = to_numpy(solved.out.arrays["condition"])
+    is_doubtful = ~is_damped & ~(condition * rcond < 1)
+    if not given.penalty:  # a damping below the data's own rounding determines nothing
+        is_doubtful |= condition * np.finfo("f").eps >= 1
+    if len(doubtful := np.flatnonzero(is_doubtful)):
         quiet, undamped = Monitor(0, False, None), undamped._replace(history=False)
         solved.out.replace(doubtful, _solve(given.select(doubtful), undamped, xp, quiet).out)
         monitor.learn_from(quiet)

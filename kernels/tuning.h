@@ -213,6 +213,8 @@ constexpr double kLeastFreePivot = 1e-14;
 constexpr double kLeastGain = 1e-15;
 // Where the rank is to be beyond doubt, a column is independent only with this share.
 constexpr double kClearPivot = 1e-10;
+// The inverse factor grows a column at a time, which rounds this many times more than Cholesky.
+constexpr double kBorderingMargin = 4;
 // A shared matrix of up to so many columns first tries the minimiser without bounds.
 constexpr int kInverseColumns = 128;
 // The Gram route frees an unknown from its bound for a gradient above this many roundings.

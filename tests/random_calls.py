@@ -197,6 +197,8 @@ def random_call(seed):
     b, x = targets(rng, A, dtype)
     routes = SPARSE_ROUTES if is_sparse else DENSE_ROUTES
     route = dict(routes[rng.integers(len(routes))], stored_copy=rng.random() < 0.3)
+    if "loss" in names and is_sparse:  # a factor from SciPy for each chain and round would be slow
+        route = dict(sparsity=bool(rng.integers(2)), cholesky=False, augmented=False)
     if {"equality", "uncertainty", "undetermined", "loss"} & set(names):  # these need a factor
         route = route | dict(dense=True, iteration_first=False)
     return Call(kind, names, A, given, b, options_for(rng, names, A, b, x), route)

@@ -1,6 +1,5 @@
 """The routes that use sparsity, judged by LAPACK on the same matrix made dense."""
 
-import os
 import tracemalloc
 
 import numpy as np
@@ -11,8 +10,6 @@ import gpukacz
 from gpukacz import BatchedCSR, Status, lstsq, prepare, solve
 from gpukacz._backends.array.large.products import HostMatrix
 from gpukacz._backends.native.cpu_products import normal_product
-
-CASES = int(os.environ.get("GPUKACZ_CASES", "2000")) // 10
 
 
 def errors(x, expected):
@@ -168,54 +165,6 @@ def test_one_large_dense_system(cpu, stages, monkeypatch, twin, in_single):
     result = lstsq(A, b)
     assert stages == ["cholesky"] and formed == in_single
     assert errors(result.x, np.linalg.lstsq(A, b)[0]) < 1e-9
-
-
-def random_case(seed):
-    rng = np.random.default_rng(seed)
-    n, dtype, kind = rng.integers(32, 70), rng.choice(list("fddD")), rng.integers(4)
-    if kind == 0:
-        A = network(n, rng.integers(1, 5))[rng.integers(2) :]
-    elif kind == 1:
-        A = sparse.vstack(
-            [
-                sparse.eye(n).tocsr()[rng.random(n) < 0.5],
-                2.0 ** rng.integers(-8, 14) * differences(n, rng.integers(1, 4)),
-            ]
-        )
-    elif kind == 2:
-        A = effects(rng, n - 8, 8, rng.integers(1, 5), rng.random() ** 3)
-    else:
-        A = sparse.random(rng.integers(n // 2, 3 * n), n, 0.06, random_state=rng)
-    A = (A @ sparse.diags(2.0 ** rng.integers(-6, 7, n) ** (rng.random() < 0.4))).tocsr()[
-        :, rng.permutation(n)
-    ]
-    A = (A * (1 + 1j if dtype == "D" else 1)).astype(dtype)
-    b = A @ rng.standard_normal(n) + rng.choice([0, 1e-6, 1, 100]) * rng.standard_normal(A.shape[0])
-    options = {}
-    if rng.random() < 0.4:
-        options["w"] = (rng.random(len(b)) ** 4 * (rng.random(len(b)) < 0.9)).astype("f")
-    if rng.random() < 0.3:
-        options["damp"] = 10 ** rng.uniform(-3, 1)
-    return A, b.astype(dtype), options
-
-
-@pytest.mark.slow
-def test_converged_means_right(host, eager, stages):
-    ended = []
-    for seed in range(CASES):
-        A, b, options = random_case(seed)
-        given = dict(weights=options.get("w"), damp=options.get("damp", 0))
-        result = lstsq(
-            A, np.tile(b, (1 + 4 * (seed % 2), 1)), backend=host, on_failure="ignore", **given
-        )
-        ended.append(stages[-1])
-        if stages[-1] in ("banded", "cholesky"):
-            assert result.converged.all()
-            assert errors(result.x[0], exact(A, b, **options)) < (
-                1e-4 if b.dtype == "f" else 1e-9
-            ), seed
-    print(host, {name: ended.count(name) for name in set(ended)})
-    assert ended.count(first_for(host)) > CASES / 5 and ended.count("cholesky") > CASES / 5
 
 
 @pytest.mark.slow

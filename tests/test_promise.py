@@ -75,7 +75,10 @@ class Chain:
             return False
         rows = fit.rows[fit.weights > 0]
         rows = rows if self.constraints is None else np.r_[rows, self.constraints[0]]
-        eps, weakest = np.finfo(float if self.damp else self.dtype).eps, []
+        eps, weakest = (
+            np.finfo(float if self.damp and "penalty" in self.call.options else self.dtype).eps,
+            [],
+        )
         for scaled in rows, fit.weights[:, None] ** 0.5 * fit.rows:
             values = linalg.svdvals(scaled / (np.linalg.norm(scaled, axis=0) + 1e-300))
             weakest.append(np.r_[values, np.zeros(self.n)][rank])
@@ -94,9 +97,13 @@ class Chain:
         rows, rank = self.fit.rows[self.fit.weights > 0], self.fit.rank
         if not unknowns.any() or not rank:
             return unknowns.any()
-        _, values, turn = linalg.svd(rows / (np.linalg.norm(rows, axis=0) + 1e-300))
-        noise = 100 * self.n * np.finfo(self.dtype).eps / values[min(rank, len(values)) - 1]
-        return np.abs(turn[rank:, unknowns]).max() > noise
+
+        def does_in(scaled):
+            _, values, turn = linalg.svd(scaled / (np.linalg.norm(scaled, axis=0) + 1e-300))
+            noise = 100 * self.n * np.finfo(self.dtype).eps / values[min(rank, len(values)) - 1]
+            return np.abs(turn[rank:, unknowns]).max() > noise
+
+        return does_in(rows) and does_in(self.fit.weights[:, None] ** 0.5 * self.fit.rows)
 
     def lapacks_error(self, exact):
         roots = self.fit.weights**0.5
@@ -156,7 +163,10 @@ class Chain:
         if not is_marked.any():
             data = ExactFit(self.data[0], self.given_weights, self.data[1])
             r_norm, b_norm = data.residual(x), data.residual(0 * x) or 1
-            rounding = max(level, 1e3 * 2.0**-52 * size)
+            # An operator has no more digits to give than its own products.
+            rounding = max(
+                level, (1e5 if self.call.matrix == "operator" else 1e3) * 2.0**-52 * size
+            )
             if not abs(found["residual"] * b_norm - r_norm) <= (
                 2e-5 * r_norm if r_norm > rounding else rounding
             ):

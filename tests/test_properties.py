@@ -171,8 +171,12 @@ def judge(case, A, b, options, result):
         columns = np.hypot(norm(A.swapaxes(-1, -2)), damp)
         optimality = norm(gradient / np.where(columns > 0, columns, 1)) / case.n**0.5
         met |= optimality <= rtol * objective + doubt
-        # By default a factored chain is certified on x itself, which test_accuracy.py judges.
-        met |= (result.rank >= 0) & (case.rtol is None)
+        # By default a chain is certified on x itself, which test_promise.py judges.
+        met |= (result.error >= 0) & (case.rtol is None)
+    elif case.rtol is None:  # or a factor has shown that only the rounding of x is left
+        terms = b_norm + (norm(A.swapaxes(-1, -2)) * np.abs(x)).sum(-1)
+        rounding = (2 if single else 16) * 2**0.5 * np.finfo(case.dtype).eps * terms
+        met |= (result.error < 1e-4) & (objective <= rounding)
     assert np.all(met | ~result.converged), "a false `converged`"
 
 

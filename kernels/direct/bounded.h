@@ -147,9 +147,10 @@ class BoundedSolver : public OnColumns<BoundedSolver> {
         kEps * ((is_plain ? 4 + root(double(a.m)) : 1 + kEps * a.m) * pull + root(penalised));
     const double slope = 2 * root(double(constraints)) * step.slope;
     const double excess = search.take_step(slope);
+    const double magnified = kBorderingMargin * (1 + abs2(step.slope)) * step.fit_norm;
     const double energy =
-        free.error_in_fit(step.fit_norm, (1 + step.slope) * of_residual, of_gradient) + excess +
-        (free.contraction + kEqualitySlack) * abs2(step.slope) * step.fit_norm;
+        free.error_in_fit(magnified, (1 + step.slope) * of_residual, of_gradient) +
+        kEqualitySlack * abs2(step.slope) * step.fit_norm + excess;
     // How far each fixed column's gradient may point inwards, for a unit column.
     const double inward = root(Team::sum(a.n, [&](auto at) {
       const auto norm = search.norms(at), nothing = 0 * norm;

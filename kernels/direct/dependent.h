@@ -44,7 +44,8 @@ class DependentSolver : public OnColumns<DependentSolver> {
       const double of_sums = kEps * (r_norm + kEps * solver.a.n * size);
       solver.take_step();
       residual = root(larger(abs2(r_norm) - abs2(fit_norm), 0.0));
-      energy = basis.error_in_fit(fit_norm, of_sums, solver.a.scales_rows ? of_sums : 0);
+      energy = basis.error_in_fit(kBorderingMargin * fit_norm, of_sums,
+                                  solver.a.scales_rows ? of_sums : 0);
       return {};
     }
     INLINE bool settle(int round, bool, bool, const Estimate<double>&) const {
@@ -94,8 +95,8 @@ class DependentSolver : public OnColumns<DependentSolver> {
     if (!count || !found.basis.is_usable) return found;
     copy(search.norms, a.norms, a.n);
     for_indices(a.n, [&](int j) { determined.set(j, 1.0); });
-    const double most = p.rcond / (2 * stiffness());
-    const double noise = null_vector_noise(p, found.basis.condition);
+    const double rcond = p.rcond / stiffness(), most = rcond / 2;  // as the lightest row has it
+    const double noise = null_vector_noise(rcond, found.basis.condition);
     double blur = 0;
     ROLLED for (int k = 0; k < count; ++k) {
       const int j = dependent[k];

@@ -211,7 +211,7 @@ struct Factorisation {
   // Y.
   INLINE void mark_undetermined(const Params& p, const ScaledColumns& a, int rank,
                                 double weakest) const {
-    const double noise = null_vector_noise(p, rank / weakest);
+    const double noise = null_vector_noise(p.rcond, rank / weakest);
     for_indices(a.n, [&](int j) { determined.set(j, 0.0); });
     for_indices(rank, [&](int k) {
       bool is_alone = true;

@@ -50,7 +50,7 @@ class GramSolver {
     GramSolver& solver;
     const bool refines;  // a start may do with its first step
     Mask ended = Magnitude{} != 0;
-    Magnitude fit_norm{};
+    Next<Magnitude> next = Next<Magnitude>();
     int passes = 1, stalled = 0;
 
     static INLINE bool any(Mask mask) { return L::any(mask); }
@@ -60,20 +60,23 @@ class GramSolver {
       // Unless x0 counts, g is known already, and the first pass can wait for the first step.
       if (round > 0 ? refines : !kIsTall && solver.p.x0.data) s.measure(round), ++passes;
       if (round == 0 || refines) s.find_step(round);
+      next = Next<Magnitude>();
       if (round == 0 || !refines) return Estimate<Magnitude>();
-      fit_norm = s.fit_norm();
-      return s.estimate(round, fit_norm);
+      next.fit_norm = s.fit_norm();
+      return s.estimate(round, next);
     }
 
     INLINE Mask settle(int round, Mask open, Mask accurate, const Estimate<Magnitude>& estimate) {
       auto& s = solver.s;
       if (round > 0) {
         const Magnitude error = relative_error(solver.p, estimate.in_x, estimate.x_norm);
-        s.accept(accurate, fit_norm);
+        s.accept(accurate, next);
         const Mask inside = solver.is_within_bounds();
-        const Verdict<Mask> verdict = solver.verdict_on(open, accurate & inside, fit_norm);
+        const Verdict<Mask> verdict = solver.verdict_on(open, accurate & inside, next.fit_norm);
         const Mask ends = verdict.converged | verdict.stalled;
         solver.report(ends, verdict, passes, error);
+        if constexpr (kIsTall && !L::kIsPlain)
+          if (solver.p.standard_errors) s.report_uncertainty(ends, next.r_norm);
         stalled += s.layout.count(verdict.stalled);
         ended |= ends;
         open &= kSearchesBounds ? !ends : !(ends | (accurate & !inside));
@@ -120,8 +123,6 @@ class GramSolver {
     const Magnitude residual = s.data_norm() * s.per_b;
     s.layout.report(ends, s.x,
                     {verdict, s.damp != 0, passes, residual, s.conditioning.condition, error});
-    if constexpr (kIsTall && !L::kIsPlain)
-      if (p.standard_errors) s.report_uncertainty(ends);
   }
 
   INLINE Mask is_within_bounds() const {

@@ -5,6 +5,14 @@
 #include "direct/products.h"
 #include "direct/refinement.h"
 
+// Of the step that a round has found.
+template <class M>
+struct Next {
+  M fit_norm;
+  M r_norm;              // after it, if error bars need that
+  MaskOf<M> is_counted;  // the round's Estimate is of x after it
+};
+
 template <class L, class Factor, bool kIsWide>
 struct GramSystem {
   using Array = typename L::Array;

@@ -22,8 +22,8 @@ INLINE auto has_full_rank(const Params& p, M condition) {
 
 // An unknown is determined if no null vector has more of it than this, which a change of rcond in
 // the data could explain. `condition` is that of the independent columns.
-INLINE double null_vector_noise(const Params& p, double condition) {
-  const double rcond = larger(p.rcond, kLeastRcond);
+INLINE double null_vector_noise(double rcond, double condition) {
+  rcond = larger(rcond, kLeastRcond);
   return smaller(kNullVectorMargin * rcond * condition, root(rcond));
 }
 

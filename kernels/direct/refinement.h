@@ -46,6 +46,14 @@ struct Conditioning {
   INLINE M error_in_fit(M fit_norm, M of_residual, M of_gradient) const {
     return Real(kStepMargin) * contraction * fit_norm + of_residual + condition * of_gradient;
   }
+
+  // How far A x was off before x was rounded, when the next step's image has the norm `fit_norm`.
+  // From the second round on, two steps have each shrunk an error of at most `size`.
+  INLINE M before_rounding(const Params& p, int round, M fit_norm, M size) const {
+    const M shrinking = Real(kStepMargin) * contraction;
+    const M after_two = shrinking * (2 * shrinking + Real(answer_eps(p))) * size;
+    return round > 1 ? smaller(fit_norm, after_two) : fit_norm;
+  }
 };
 
 // The relative error in x at which this round ends. `is_worst_case` says that the bound is one that

@@ -124,7 +124,8 @@ class Tall : public GramSystem<L, Factor, false> {
   }
 
   // Of x + step where its residual is known without a further pass, and elsewhere of x.
-  INLINE Estimate<Magnitude> estimate(int round, Magnitude fit_norm) {
+  INLINE Estimate<Magnitude> estimate(int round, Next<Magnitude>& next) {
+    const Magnitude fit_norm = next.fit_norm;
     constexpr Real kUnit = Real(kEps);
     const Real aim = aimed_error(p, round, height, side, sums_are_plain || equality.count);
     Magnitude of_residual = kUnit * (sums_are_plain ? r_norm + Real(int(side)) * size : r_norm);
@@ -145,16 +146,17 @@ class Tall : public GramSystem<L, Factor, false> {
     // The aim is also set for unit columns, or the small entries of x that belong to long columns
     // could be off.
     Mask holds = square_in_range(x_norm * x_norm);
-    takes_step = Magnitude{} != 0;
+    Mask takes_step = Magnitude{} != 0;
     if (!needs_misfit(p) && !has_penalty(p))
       takes_step = (damp == 0) & !is_exact &
                    knows_next_residual(p, conditioning.contraction, fit_norm, r_norm, size) &
                    (conditioning.condition * conditioning.contraction * fit_norm <= aim * size);
+    next.is_counted = takes_step;
     if (L::any(!takes_step)) {
       const Magnitude step_norm = root(squares(step, side));
-      const Magnitude unmoved = smaller(fit_norm, beyond_last_bit());
+      const Magnitude unmoved = in_fit + conditioning.before_rounding(p, round, fit_norm, size);
       in_x = is_exact ? Magnitude{} : takes_step ? in_x : in_x + step_norm;
-      in_fit = is_exact ? Magnitude{} : takes_step ? in_fit : in_fit + unmoved;
+      in_fit = is_exact ? Magnitude{} : takes_step ? in_fit : unmoved;
       const Mask is_short = this->sum_bound(step) <= aim * size;
       holds = is_exact | (holds & (takes_step | is_short));
       if (sums_are_quick)
@@ -165,7 +167,7 @@ class Tall : public GramSystem<L, Factor, false> {
     if (!L::kIsPlain && p.standard_errors) {
       // Error bars are those of the exact minimiser, whose residual may be far below that of x.
       const Magnitude least_squares = abs2(r_norm) - gain(fit_norm, false);
-      least_r_norm = root(larger(least_squares, Magnitude{}));
+      next.r_norm = root(larger(least_squares, Magnitude{}));
       if (p.single)
         holds &= conditioning.contraction * abs2(fit_norm) <=
                  Real(kInverseError.of(true)) * least_squares;
@@ -174,10 +176,10 @@ class Tall : public GramSystem<L, Factor, false> {
   }
 
   // Leaves the x of that estimate, and its residual.
-  INLINE void accept(Mask accurate, Magnitude fit_norm) {
-    const Mask moves = accurate & takes_step;
+  INLINE void accept(Mask accurate, const Next<Magnitude>& next) {
+    const Mask moves = accurate & next.is_counted;
     if (!L::any(moves)) return;
-    const Magnitude lowered = root(abs2(r_norm) - gain(fit_norm, true));  // by all of a warp
+    const Magnitude lowered = root(abs2(r_norm) - gain(next.fit_norm, true));  // by all of a warp
     r_norm = moves ? lowered : r_norm;
     L::sync();
     take_step(moves ? Magnitude{} + 1 : Magnitude{});
@@ -195,7 +197,7 @@ class Tall : public GramSystem<L, Factor, false> {
   }
 
   // s^2 G^-1, where s^2 is the variance of a row of unit weight.
-  OUTLINE void report_uncertainty(Mask ends) {
+  OUTLINE void report_uncertainty(Mask ends, Magnitude least_r_norm) {
     if (equality.count) equality.find_spread(layout, factor, plain_sums);
     const Magnitude spare_rows = rows_used - Real(side - equality.count);
     const Magnitude s =
@@ -272,15 +274,6 @@ class Tall : public GramSystem<L, Factor, false> {
     });
   }
 
-  // The step for unit columns, less what the rounding of x cannot show. An entry's standard error
-  // is at least s over the norm of its column, so this serves the test against the noise.
-  INLINE Magnitude beyond_last_bit() const {
-    return L::sum(side, [&](auto at) {
-      const auto excess = size_of(step(at)) - Real(answer_eps(p)) * size_of(x(at));
-      return real_part(factor.norms(at)) * larger(excess, 0 * excess);
-    });
-  }
-
   // By how much the step lowers the squared residual. Against a constraint, even rounding it does.
   INLINE Magnitude gain(Magnitude fit_norm, bool is_rounded) const {
     if (!equality.count) return abs2(fit_norm);
@@ -308,6 +301,5 @@ class Tall : public GramSystem<L, Factor, false> {
   Equality<L, Factor> equality;
   Known<bool, !kTriesPlainSums, false> sums_are_plain = false;
   Known<bool, !kHasTwoSums, false> sums_are_quick = false;
-  Mask takes_step{};
-  Magnitude rows_used{}, least_r_norm{}, data_squares{};
+  Magnitude rows_used{}, data_squares{};
 };

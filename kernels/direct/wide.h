@@ -68,7 +68,8 @@ class Wide : public GramSystem<L, Factor, true> {
   }
 
   // The next step would move x by |fit|. A wide system has no noise to compare an error with.
-  INLINE Estimate<Magnitude> estimate(int round, Magnitude fit_norm) const {
+  INLINE Estimate<Magnitude> estimate(int round, const Next<Magnitude>& next) const {
+    const Magnitude fit_norm = next.fit_norm;
     const Magnitude of_rounding =
         conditioning.inverse_norm * Real(kEps) * r_norm + Real(answer_eps(p)) * longest_x;
     const Magnitude in_x =
@@ -78,7 +79,7 @@ class Wide : public GramSystem<L, Factor, true> {
     const Real aim = aimed_error(p, round, this->height, side, false);
     return {is_exact ? Magnitude{} : in_x, x_norm, Magnitude{}, r_norm, size, holds, aim};
   }
-  INLINE void accept(Mask, Magnitude) const {}
+  INLINE void accept(Mask, const Next<Magnitude>&) const {}
 
   INLINE Magnitude data_norm() const { return r_norm; }
 

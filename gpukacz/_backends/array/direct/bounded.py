@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...._arrays import Array
+from ...._headers import constant
 from ...._numbers import SPLITTING_GAIN, length, normaliser, precise_product, row_squares
 from .bounded_search import EQUALITY_SLACK, BoundedSearch, times
 from .cholesky import inverse_factor
@@ -16,7 +17,7 @@ from .rank import Basis
 from .refinement import CONTRACTION, Conditioning, refine, square_in_range
 
 _EPS = float(np.finfo(float).eps)
-BLOCK_COLUMNS = 64
+BLOCK_COLUMNS, BORDERING_MARGIN = 64, constant("kBorderingMargin")
 
 
 class BoundedSolver:
@@ -96,8 +97,9 @@ class BoundedSolver:
         free = self.conditioning(
             factor.inverse_norm(self.scales), factor.inverse_norm(search.norms)
         )
-        energy = free.error_in_fit(step.fit_norm, (1 + step.slope) * of_residual, of_gradient)
-        energy += (free.contraction + EQUALITY_SLACK) * step.slope**2 * step.fit_norm + excess
+        magnified = BORDERING_MARGIN * (1 + step.slope**2) * step.fit_norm
+        energy = free.error_in_fit(magnified, (1 + step.slope) * of_residual, of_gradient)
+        energy += EQUALITY_SLACK * step.slope**2 * step.fit_norm + excess
         gain = (
             search.inward(gradient)
             + (search.norms + slope) * energy[:, None]

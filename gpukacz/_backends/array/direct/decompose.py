@@ -196,11 +196,10 @@ class _Builder:
             step = adjoint(a) @ left
         left, rows = left - a @ (w @ (adjoint(w) @ step)), np.abs(a).max(axis=1)
         unsure = _EPS * SPLITTING_GAIN * self.n * np.abs(null).max(axis=0)
-        if not (
-            _squares(left) ** 0.5 + unsure <= rcond * rows[rows > 0].min() / (2 * rows.max())
-        ).all():
+        rcond *= rows[rows > 0].min() / rows.max()  # as the lightest row has it
+        if not (_squares(left) ** 0.5 + unsure <= rcond / 2).all():
             return None
-        self.determined = is_null_vector_noise(self.stage, np.abs(null).max(axis=1), condition)
+        self.determined = is_null_vector_noise(rcond, np.abs(null).max(axis=1), condition)
         w, basis = scales[:, None] * w, np.linalg.qr(scales[:, None] * null)[0]
         v = w - basis @ (adjoint(basis) @ w)
         spread = self.squared_norms.sum() * _squares(w).sum() * (_squares(w) / _squares(v)).max()

@@ -174,11 +174,9 @@ class Tall(GramSystem):
         holds = self.has_size() & (moves | (self.sum_bound(step) <= aim * size))
         if stage.uncertainty and stage.single:
             holds &= known.contraction * fit_norm**2 <= INVERSE_ERROR[True] * self.least_squares
-        # An entry's standard error is at least s over the norm of its column.
-        beyond_last_bit = xp.maximum(xp.abs(step) - stage.answer_eps * xp.abs(self.x), 0)
-        unmoved = xp.minimum(fit_norm, self.sum_bound(beyond_last_bit))
+        unmoved = in_fit + known.before_rounding(stage, turn, fit_norm, size)
         in_x = known.inverse_norm * in_fit + xp.where(moves, 0, length(step))
-        in_fit = in_fit + xp.where(moves, 0, unmoved)
+        in_fit = xp.where(moves, in_fit, unmoved)
 
         x = p.as_answer(xp.where(moves, self.x + step, self.x))
         self.r_norm = xp.where(moves, (r_norm**2 - self.gain(x - self.x)) ** 0.5, r_norm)

@@ -29,12 +29,12 @@ def has_full_rank(stage: Stage, condition: Array) -> Array:
     return condition * stage.rcond < 1
 
 
-def is_null_vector_noise(stage: Stage, entries: Array, condition: Array) -> Array:
+def is_null_vector_noise(rcond: float, entries: Array, condition: Array) -> Array:
     """An unknown is determined if this holds for its entry in every null vector.
 
     A change of rcond in the data could explain those. `condition` is of the independent columns.
     """
-    rcond = max(stage.rcond, LEAST_RCOND)
+    rcond = max(rcond, LEAST_RCOND)
     return (entries <= NULL_VECTOR_MARGIN * rcond * condition) & (entries <= rcond**0.5)
 
 

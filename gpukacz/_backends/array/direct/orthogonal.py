@@ -69,7 +69,8 @@ class OrthogonalSolver:
         self.b = xp.where(self.finite, b * self.scale, 0)
         self.b_norm = length(p.row_weights**0.5 * self.b)
         self.entries = self.a.height * p.n
-        unit = _EPS**2 if p.stage.recipe.name == "extended" else _EPS
+        # A sum of pairs of doubles adds up its low parts plainly (extended.py).
+        unit = _EPS**2 * self.a.height if p.stage.recipe.name == "extended" else _EPS
         self.noise = BACKWARD_ERROR * unit * (1 + self.a.height / STRIP_ROWS) ** 0.5
         # A penalty is on x, whatever x0 is.
         self.x0 = xp.zeros((len(self.b), p.n, self.b.shape[2]), self.b.dtype)

@@ -83,7 +83,7 @@ class Basis:
         (self.condition,) = self.triangle.inverse_norms(self.norms)
         entries = peak(xp.where(own, 0, rounded(y)), 2)
         self.largest = xp.maximum(peak(entries, 1), 1)
-        needed = ~is_null_vector_noise(p.stage, entries, self.condition)
+        needed = ~is_null_vector_noise(p.stage.rcond, entries, self.condition)
         self.determined = self.members & (self.triangle.by_column(needed * 1.0, p.n) == 0)
         y = scaled(y, self.triangle.by_step(self.columns.swapaxes(1, 2)) / self.columns)
         self.dual = new_qr(a, scaled(on_parts(adjoint, y), 1 / a.units))

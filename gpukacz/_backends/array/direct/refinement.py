@@ -67,6 +67,15 @@ class Conditioning(NamedTuple):
             STEP_MARGIN * self.contraction * fit_norm + of_residual + self.condition * of_gradient
         )
 
+    def before_rounding(self, stage: Stage, turn: int, fit_norm: Array, size: Array) -> Array:
+        """How far A x was off before x was rounded, when the next step's image has that norm.
+
+        From the second round on, two steps have each shrunk an error of at most `size`.
+        """
+        shrinking = STEP_MARGIN * self.contraction
+        after_two = shrinking * (2 * shrinking + stage.answer_eps) * size
+        return module_of(fit_norm).minimum(fit_norm, after_two) if turn > 1 else fit_norm
+
 
 def aimed_error(
     stage: Stage, turn: int, rows: int, side: int, is_worst_case: bool = False

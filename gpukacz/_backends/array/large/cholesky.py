@@ -119,9 +119,7 @@ class ShiftedCholesky(Inverse):
             return
         self.estimate(10 * CONTRACTION)
         self.nullity = int(is_dependent.sum())
-        self.determined = system.determined(stage, null, 0, self.condition).all(
-            axis=1, keepdims=True
-        )
+        self.determined = system.determined(null, 0, self.condition).all(axis=1, keepdims=True)
         common = self.sizes[is_moved].max()
         self.of_rounding = system.rounding(True) * self.known.condition / common
         self.leak = leak_of(null, self.sizes, common).max(axis=1)

@@ -44,7 +44,7 @@ class WithNullSpace(Factor):
         self.image = spread * np.linalg.norm(image)
         self.known, self.condition, self.nullity = basis.known, basis.condition, count
         strength = whole.lengths(image) / whole.lengths(system.norms * null)
-        self.determined = whole.determined(stage, null, strength, self.condition).all(
+        self.determined = whole.determined(null, strength, self.condition).all(
             axis=1, keepdims=True
         )
 

@@ -249,9 +249,9 @@ class Iteration(Factor):
             self.learn_condition(np.where(has_unknowns, least, np.inf))
             if self.stage.marks_undetermined:
                 null, strength = self.system.rescaled(self.found.remainder), self.found.strength
-                self.determined = system.determined(
-                    self.stage, null, strength, self.known.condition
-                ) | (self.nullity == 0)
+                self.determined = system.determined(null, strength, self.known.condition) | (
+                    self.nullity == 0
+                )
             r_norm = system.lengths(system.residual(self.chains.b, x)) if self.nullity.any() else 0
             drift = self.drift_of(moved, r_norm, krylov.inverse_squares)
         if self.chains.lo is None:  # for b = 0, only the null space keeps any of the start

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...._arrays import Array, to_numpy
 from ...._headers import constant
-from ..direct.judge import is_accurate, is_rounding
+from ..direct.judge import is_accurate
 from .columns import Chains
 from .fit import Solution, Solver
 from .system import System
@@ -35,7 +35,7 @@ def _pivoted(
     system: System, chains: Chains, solver: Solver, x: Array, can_factor: bool
 ) -> tuple[Solution, bool]:
     """One chain, from an x within its bounds. Also returns whether a bound is clearly active."""
-    xp, stage, sweeps = system.xp, chains.stage, 0.0
+    xp, sweeps = system.xp, 0.0
     held = (x == chains.lo) | (x == chains.hi)
     for turn in range(MOST_PIVOTS):
         if turn == BLOCK_ROUNDS and can_factor:
@@ -47,23 +47,14 @@ def _pivoted(
         inside, sweeps = _clipped(system, chains, found), sweeps + found.sweeps
         if not found.accurate[0]:
             break
-        assert found.factor is not None
-        x, e = inside.x, inside.estimate
+        x = inside.x
         measured = system.measure(chains.b, chains.b_norm, found.x, True)
         unsure = found.estimate.in_fit + _EPS * measured.size + measured.of_gradient
         outward = xp.where(x == chains.lo, -measured.g, measured.g)
         is_active = held & (outward > system.norms * float(unsure[0] + measured.of_residual[0]))
         freed = held & ~is_active & (chains.lo < chains.hi) & (system.norms > 0)
-        if is_rounding(stage, measured.r_norm, measured.size)[0] and bool(freed.any()):
-            # No x can fit much better, so freeing those would move them by little.
-            known, shortest = found.factor.known, float(system.norms[freed].min())
-            reach = np.maximum(known.inverse_norm, known.condition / shortest)
-            e = e._replace(in_x=e.in_x + reach * measured.r_norm)
-            freed = freed & (not is_accurate(stage, e)[0])
         if inside.accurate[0] and not bool(freed.any()):
-            return inside._replace(estimate=e, sweeps=sweeps, is_whole=not held.any()), bool(
-                is_active.any()
-            )
+            return inside._replace(sweeps=sweeps, is_whole=not held.any()), bool(is_active.any())
         if not inside.accurate[0]:
             # Freeing and holding at once is fast, but can cycle.
             held, freed = held | (x != found.x), freed & (turn < BLOCK_ROUNDS)

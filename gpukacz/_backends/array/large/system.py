@@ -222,12 +222,12 @@ class System:
             is_clear = to_numpy(in_rows)[0] <= NULL_IN_ROWS
         return is_weak & is_clear
 
-    def determined(self, stage: Stage, null: Array, strength: Array, condition: Array) -> Array:
+    def determined(self, null: Array, strength: Array, condition: Array) -> Array:
         """The unknowns that these random null vectors do not move; `strength` is their image's."""
         entries = to_numpy(self.xp.abs(self.norms * null))
         exactness = float(np.max(strength, initial=NULL_ROUNDINGS * self.rounding(False)))
         shares = entries / entries.max(axis=0)
-        return is_null_vector_noise(stage._replace(rcond=exactness), shares, condition)
+        return is_null_vector_noise(exactness, shares, condition)
 
     def kept(self, slot: str, make: Callable[[], Any], *more: Any) -> Any:
         """The matrix keeps the last of these, if all chains have the same B."""
