@@ -209,7 +209,7 @@ class _Run:
     def all(
         self, problems: dict[str, Problem], stages: tuple[Stage, ...], is_later: bool = False
     ) -> None:
-        swept: Array | None = np.zeros(0, int)  # the chains of the stage before; None is all
+        earlier: Array | None = None  # the chains of the stage before; None is all
         for index, stage in enumerate(stages):
             problem = problems[stage.reads]
             chosen, own = None, problem
@@ -220,15 +220,15 @@ class _Run:
                 if not self.monitor.saw_failure and Status.CONVERGED not in stage.takes:
                     break
                 if stage.takes == (HANDED_ON,) and self.is_settled:
-                    swept = np.zeros(0, int)
+                    earlier = np.zeros(0, int)
                     continue
                 chosen = self.chains_with(*stage.takes)
-                if Status.CONVERGED in stage.takes and swept is not None:
-                    chosen = np.intersect1d(chosen, swept)  # the others are judged already
+                if stage.takes != (HANDED_ON,) and earlier is not None:
+                    chosen = np.intersect1d(chosen, earlier)  # the others have ended
             elif stage.starts:
                 chosen = self.find_starts(problem, stage.starts)
                 own = problem._replace(x0=problem.per_chain(self.out.arrays["x"], problem.dtype))
-            swept = chosen
+            earlier = None if stage.starts else chosen
             if count := problem.chains if chosen is None else len(chosen):
                 self.monitor.open_stage(count, index + 1 == len(stages))
                 if stage.reads == "stacked" and isinstance(self.stacked_chains, tuple):

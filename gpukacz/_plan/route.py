@@ -160,7 +160,8 @@ def _unwatched(call: Call, settings: Settings, dense: list[Stage]) -> list[Stage
 
 
 def _needs_factor(form: Form, settings: Settings) -> str | None:
-    probes = _bounds_error(form, settings) and not form.bounds  # which finds the null space too
+    # An iteration that bounds its error finds the null space too.
+    probes = _bounds_error(form, settings) and not form.bounds
     needs = {
         "equality": form.constraints,
         "uncertainty": settings.uncertainty,
@@ -196,7 +197,7 @@ def _stages(call: Call, settings: Settings) -> list[Stage]:
         most = settings.max_sweeps if (settings.max_sweeps or 0) > MOST_SWEEPS else None
         rest = settings._replace(max_sweeps=most, check_every=None, history=False)
         later = [v._replace(history=sweeps.history) for v in _unwatched(call, rest, dense)]
-        later = later[later[0].recipe is COLUMN_SWEEPS :]
+        later = later[1:] if later[0].recipe is COLUMN_SWEEPS else later
         return _after([sweeps], later, Status.CONVERGED, Status.STALLED, Status.DIVERGED)
     if not _ends_in_qr(dense):
         return [sweeps]

@@ -29,16 +29,16 @@ class Krylov:
     def __init__(self, chains: int, most_sweeps: Array, monitor: Monitor) -> None:
         self.sweeps, self.monitor = np.zeros(chains), monitor
         self.most_sweeps = most_sweeps + np.zeros(chains)
-        self.forget_runs()
+        self.inverse_squares = np.zeros(chains)  # of the Bidiagonals of its runs
+        self._least, self._unread = np.full(chains, np.inf), list[Bidiagonal]()
         self.watch: Callable[[Array, int, Array], None] | None = None
 
     def has_time(self) -> Array:
         return (self.sweeps + 1 <= self.most_sweeps) & (not self.monitor.stop)
 
-    def forget_runs(self) -> None:
-        self.inverse_squares = np.zeros(len(self.sweeps))  # of their Bidiagonals
-        self._least = np.full(len(self.sweeps), np.inf)
-        self._unread: list[Bidiagonal] = []
+    def forget_runs(self, chains: Array) -> None:
+        self._least = np.where(chains, np.inf, self.least_ritz_values())
+        self.inverse_squares = np.where(chains, 0, self.inverse_squares)
 
     def least_ritz_values(self) -> Array:
         """Over all runs so far. None is below the least singular value that is not 0."""

@@ -1,7 +1,4 @@
-"""The method "lsmr": scaling, restarts from a measured residual, and the least norm.
-
-Where `auto` chose it for a fit, it goes on as a factor like any other, until its error is bounded.
-"""
+"""The method "lsmr": scaling, restarts from a measured residual, and the least norm."""
 
 from __future__ import annotations
 
@@ -13,14 +10,12 @@ from ...._monitor import Monitor
 from ...._numbers import peak
 from ...._outputs import DENSE_CURVE_POINTS, Outputs
 from ...._result import Status
-from ..direct.judge import ALLOWED_ERROR, NORM_MARGIN, Estimate, has_full_rank
-from ..direct.refinement import Conditioning
+from ..direct.judge import NORM_MARGIN
 from .columns import Chains
-from .factor import Factor, Step, Wanted
-from .fit import Fit, Solution
+from .fit import Solution
 from .krylov import Krylov
 from .probe import NULL_DIRECTIONS, Probed, probe, without
-from .system import Measured, System, leak_of
+from .system import System
 
 EVEN_COLUMNS, RESTART_GAIN = constant("kEvenColumns"), constant("kRestartGain")
 PROBE_SHARE, FEWEST_PROBE_SWEEPS = constant("kProbeShare"), constant("kFewestProbeSweeps")
@@ -28,13 +23,13 @@ NULL_SUPPORT = constant("kNullSupport")
 _EPS = float(np.finfo(float).eps)
 
 
-def _extremes(values: Array, counts: Array) -> tuple[Array, Array]:
+def extremes(values: Array, counts: Array) -> tuple[Array, Array]:
     """The least and the largest in each column, of those that count."""
     largest = to_numpy(peak(values * counts, 0))[0]
     return 1 / to_numpy(peak(counts / (values + ~counts), 0))[0], largest
 
 
-class Iteration(Factor):
+class Lsmr:
     """Solves some chains of one matrix. `curves` gets their residuals, if it is given."""
 
     def __init__(
@@ -50,14 +45,11 @@ class Iteration(Factor):
         # Scaling the columns changes which norm is least, and that takes further solves to undo.
         has_ridge = system.damp is not None and not system.penalty
         self.ridge = (to_numpy(system.damp)[0] if has_ridge else 0.0) + np.zeros(1)
-        least, largest = _extremes(system.norms, self.is_free)
+        least, largest = extremes(system.norms, self.is_free)
         self.is_tall = system.height >= to_numpy(self.is_free.sum(axis=0))
         self.is_scaled = (largest > EVEN_COLUMNS * least) & self.is_tall & (not stage.fixed_length)
         self.system = system
-        # Where the null space has no basis: the one scale of the unknowns that it moves, and how
-        # far the others may still lie in it.
-        self.moved_scale: Array = 1.0
-        self.leak: Array = 0.0
+        self.moved_scale: Array = 1.0  # of the unknowns that a large null space moves
         if self.is_scaled.any():
             self.system = system.scaled(
                 xp.where(xp.asarray(self.is_scaled), self.per_norm, self.is_free)
@@ -72,7 +64,7 @@ class Iteration(Factor):
 
     def column_norms(self) -> tuple[Array, Array]:
         """The least and the largest of B S."""
-        return _extremes(self.system.rescaled(self.system.norms), self.is_free)
+        return extremes(self.system.rescaled(self.system.norms), self.is_free)
 
     def converge(self, x: Array, pending: Array) -> tuple[Array, Array]:
         """By its own test. It restarts until the measured residual passes; returns x and status."""
@@ -83,13 +75,17 @@ class Iteration(Factor):
         least, largest = self.column_norms()
         rounding = 0.0 if stage.fixed_length else _EPS * largest
         flat = np.broadcast_to(np.maximum(flatness * least, rounding), pending.shape)
-        enough: Array = None
+        scale = chains.b_norm
+        if not scale.all():  # for b = 0, the tolerance is relative to the start's residual
+            scale = np.where(scale > 0, scale, system.lengths(system.residual(chains.b, x)))
+        enough = np.maximum(stage.rtol * scale, chains.atol) / NORM_MARGIN
+
+        def is_open(k: Array, r_norm: Array, gradient: Array) -> Array:
+            return (r_norm > enough[k] / 2) & (gradient > flat[k] * r_norm)
+
         while True:
             answer = x if stage.least_squares else chains.rounded(x)
             r_norm = system.lengths(r := system.residual(chains.b, answer))
-            if enough is None:  # for b = 0, the tolerance is relative to the start's residual
-                scale = np.where(chains.b_norm > 0, chains.b_norm, r_norm)
-                enough = np.maximum(stage.rtol * scale, chains.atol) / NORM_MARGIN
             g = system.scaled(None).adjoint_times(r)
             excess = np.where(r_norm == 0, 0, r_norm / enough)
             if stage.least_squares:
@@ -106,11 +102,6 @@ class Iteration(Factor):
                 status[pending & has_ended], pending = code, pending & np.logical_not(has_ended)
             if not pending.any():
                 return x, status
-
-            def is_open(
-                k: Array, r_norm: Array, gradient: Array, goal: Array = enough / 2
-            ) -> Array:
-                return (r_norm > goal[k]) & (gradient > flat[k] * r_norm)
 
             counted, before = krylov.sweeps.copy(), excess
             run = krylov.run(system, r, system.rescaled(g), pending, is_open)
@@ -141,68 +132,11 @@ class Iteration(Factor):
             moved = xp.abs(self.found.remainder)
             rescales = (self.found.nullity < 0) & self.is_scaled
             is_moved = (moved > NULL_SUPPORT * peak(moved, 0)) & xp.asarray(rescales)
-            self.moved_scale = np.where(rescales, _extremes(system.scales, is_moved)[0], 1)
+            self.moved_scale = np.where(rescales, extremes(system.scales, is_moved)[0], 1)
             scales = xp.where(is_moved, xp.asarray(self.moved_scale), system.scales)
             self.system = system.scaled(scales)
-            self.krylov.forget_runs()
-            if self.stage.bounds_error:
-                self.found = self.probed(pending, NULL_DIRECTIONS)
-                sizes = xp.where(self.is_free, 1 / scales, 0)
-                self.leak = leak_of(
-                    scales * self.found.remainder, sizes, xp.asarray(1 / self.moved_scale)
-                )
+            self.krylov.forget_runs(starts_again)
         return starts_again
-
-    def drift_of(self, step: Array, r_norm: Array, inverse_squares: Array) -> Array:
-        """A bound on the part of a step that lies in the null space, after any projection."""
-        system, condition = self.system, self.known.condition
-        if not np.any(self.nullity):
-            return 0.0
-        scaled = system.lengths(
-            step if system.scales is None else step / (system.scales + ~self.is_free)
-        )
-        # The rounding of a gradient is multiplied by the iteration's polynomial at 0.
-        largest = condition * self.least
-        summed = r_norm if system.normal_product is None else r_norm + largest * scaled
-        rounding = self.moved_scale * (system.rounding(True) + self.found.strength)
-        unprojected = rounding * (condition * scaled + largest * summed * inverse_squares)
-        unprojected += to_numpy((self.leak * system.xp.abs(step)).sum(axis=0))
-        return np.where(self.nullity < 0, unprojected, self.found.blur * system.lengths(step))
-
-    def learn_condition(self, least: Array) -> None:
-        """From a bound on the least singular value of B S."""
-        system = self.system
-        scales = system.rescaled(self.is_free * 1.0)
-        least_scale, largest_scale = _extremes(scales, self.is_free)
-        self.least = np.fmax(least, np.where(self.ridge > 0, self.ridge * least_scale, np.nan))
-        inverse_norm = np.fmin(largest_scale / self.least, 1 / self.ridge)
-        condition = self.column_norms()[1] / self.least
-        contraction = system.rounding(True) * condition ** (
-            1 if system.normal_product is None else 2
-        )
-        # Some column is within √n times the least singular value of the span of the others.
-        is_full = has_full_rank(self.stage, condition / system.n**0.5)
-        is_usable = (contraction < RESTART_GAIN) & is_full
-        self.known = Conditioning(inverse_norm, condition, contraction, is_usable)
-
-    def step(self, system: System, measured: Measured, pending: Array, wanted: Wanted) -> Step:
-        system, every = self.system, np.arange(len(pending))
-        least = np.broadcast_to(self.least, pending.shape)
-
-        def left_of(chains: Array, r_norm: Array, gradient: Array) -> Array:
-            return np.minimum(r_norm, gradient / least[chains])
-
-        def is_open(chains: Array, r_norm: Array, gradient: Array) -> Array:
-            return left_of(chains, r_norm, gradient) > wanted(chains, r_norm)
-
-        g, counted = system.rescaled(measured.g), self.krylov.inverse_squares
-        before = measured.r_norm, system.lengths(g)
-        run = self.krylov.run(system, measured.r, g, pending & is_open(every, *before), is_open)
-        x = system.rescaled(run.step)
-        drift = self.drift_of(x, run.r_norm, self.krylov.inverse_squares - counted)
-        x = without(x, self.found.basis) if np.any(self.nullity) else x
-        fit_norm, left = left_of(every, *before), left_of(every, run.r_norm, run.gradient)
-        return Step(x, fit_norm, left + self.known.contraction * fit_norm, drift)
 
     def least_norm(
         self, x: Array, start: Array, status: Array, pending: Array
@@ -218,7 +152,7 @@ class Iteration(Factor):
         projects = xp.asarray(pending & (self.found.nullity > 0))
         return xp.where(projects, origin + without(x - origin, self.found.basis), x), x - origin
 
-    def by_own_test(self, start: Array) -> Solution:
+    def solve(self, start: Array) -> Solution:
         x, status = self.converge(start, self.chains.is_finite)
         pending = (status == 0) & self.is_scaled & (self.ridge == 0) & (self.krylov.sweeps > 0)
         if pending.any():
@@ -226,47 +160,3 @@ class Iteration(Factor):
             x, again = self.converge(x, pending := pending & (status == 0))
             status[pending] = again[pending]
         return Solution.without_estimate(x, self.krylov.sweeps, status)
-
-    def with_bound(self, start: Array) -> Solution:
-        system, krylov, drift = self.system, self.krylov, 0.0
-        x, status = self.converge(start, self.chains.is_finite)
-
-        def has_fit() -> Array:
-            return np.isin(status, (Status.CONVERGED, Status.STALLED)) & self.chains.is_finite
-
-        # A damping bounds the least singular value for free, and that may be enough.
-        has_unknowns = to_numpy(self.is_free.any(axis=0))
-        self.learn_condition(np.where(has_unknowns, np.nan, np.inf))
-        is_enough = (
-            self.known.condition * self.known.contraction <= ALLOWED_ERROR[self.stage.single]
-        )
-        is_zero = has_fit() & (self.chains.b_norm == 0) & (system.lengths(x) == 0)
-        if (pending := has_fit() & ~is_enough & ~is_zero).any():
-            x, moved = self.least_norm(x, start, status, pending)
-            self.nullity, least = self.found.nullity, self.found.least
-            if (self.nullity < 0).any():  # the fit may have resolved what the probe took for 0
-                least = np.minimum(least, krylov.least_ritz_values())
-            self.learn_condition(np.where(has_unknowns, least, np.inf))
-            if self.stage.marks_undetermined:
-                null, strength = self.system.rescaled(self.found.remainder), self.found.strength
-                self.determined = system.determined(null, strength, self.known.condition) | (
-                    self.nullity == 0
-                )
-            r_norm = system.lengths(system.residual(self.chains.b, x)) if self.nullity.any() else 0
-            drift = self.drift_of(moved, r_norm, krylov.inverse_squares)
-        if self.chains.lo is None:  # for b = 0, only the null space keeps any of the start
-            vanishes = (self.chains.b_norm == 0) & (self.nullity == 0) & self.known.is_usable
-            x = system.xp.where(system.xp.asarray(vanishes) & self.is_free, 0, x)
-        found = Fit(
-            self.stage, self.system, self, self.chains.b, self.chains.b_norm, x, drift
-        ).solve(has_fit() & ~is_zero)
-        estimate = Estimate(*np.where(is_zero, 0, found.estimate[:5]))
-        found = found._replace(accurate=found.accurate | is_zero, estimate=estimate)
-        status[has_fit() & ~krylov.has_time()] = Status.MAX_SWEEPS
-        return found._replace(sweeps=krylov.sweeps, ended=status)
-
-    def solve(self, start: Array) -> Solution:
-        found = self.with_bound(start) if self.stage.bounds_error else self.by_own_test(start)
-        if self.krylov.monitor.stop:
-            found.ended[found.ended == Status.MAX_SWEEPS] = Status.STOPPED
-        return found

@@ -23,7 +23,8 @@ from .columns import Chains, as_columns, parts_by_matrix
 from .dependent import usable_factor
 from .factor import Factor
 from .fit import Fit, Solution, Solver
-from .lsmr import Iteration
+from .iteration import Iteration
+from .lsmr import Lsmr
 from .pivoting import within_bounds
 from .products import Products, Threads
 from .system import System
@@ -142,7 +143,12 @@ def _outputs(
     curves = out if stage.history and stage.recipe is LSMR else None
 
     def by_iteration(system: System, chains: Chains, x: Array) -> Solution:
-        return Iteration(system, chains, monitor, curves).solve(x)
+        found = (Iteration if stage.bounds_error else Lsmr)(system, chains, monitor, curves).solve(
+            x
+        )
+        if monitor.stop:
+            found.ended[found.ended == Status.MAX_SWEEPS] = Status.STOPPED
+        return found
 
     solver = by_iteration if stage.recipe is LSMR else _by_factor(stage, problem.places, monitor)
     if problem.lo:
