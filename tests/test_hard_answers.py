@@ -258,6 +258,12 @@ class TestUndetermined:
             lstsq(A, np.array([3, 2], "f"), undetermined="nan", backend=backend).x
         ).all()
 
+    @pytest.mark.parametrize("shape", [(1, 1), (1, 3), (5, 3)])
+    def test_a_chain_of_gaps_alone_determines_nothing(self, backend, shape):
+        A, b = np.ones((2, *shape)), np.full((2, shape[0]), np.nan)
+        x = lstsq(A, b, nan_policy="omit", undetermined="nan", backend=backend).x
+        assert np.isnan(x).all()
+
     def test_a_chain_that_fails_for_a_nan(self, backend):
         b, options = [self.b, self.b * np.nan], dict(backend=backend, on_failure="ignore")
         x = lstsq(self.A[:, :2], b, undetermined="nan", **options).x

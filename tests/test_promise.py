@@ -99,6 +99,7 @@ class Chain:
             return unknowns.any()
 
         def does_in(scaled):
+            scaled = scaled if self.constraints is None else np.r_[scaled, self.constraints[0]]
             _, values, turn = linalg.svd(scaled / (np.linalg.norm(scaled, axis=0) + 1e-300))
             noise = 100 * self.n * np.finfo(self.dtype).eps / values[min(rank, len(values)) - 1]
             return np.abs(turn[rank:, unknowns]).max() > noise

@@ -71,14 +71,14 @@ class DependentSolver : public OnColumns<DependentSolver> {
     return {rounds.residual, rounds.energy};
   }
 
-  // The ratio of the largest row to the least that is not 0.
+  // The ratio of the largest row to the least that is not 0; 1 if all are.
   INLINE double stiffness() const {
     const auto ends = Team::sum(a.m, [&](auto at) {
       auto size = peak(0 * a.columns[0](at));
       ROLLED for (int j = 0; j < a.n; ++j) size = size + peak(a.columns[j](at));
       return pair(size, peak(size.value > 0 ? 1 / size.value : size.value));
     });
-    return ends.first.value * ends.second.value;
+    return larger(ends.first.value * ends.second.value, 1.0);
   }
 
   SEPARATE Findings find_null_space(i64 chain) {
