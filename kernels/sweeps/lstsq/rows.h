@@ -64,15 +64,19 @@ struct RowSweeps {
   }
 
  private:
-  INLINE bool has_slack() const { return solves && c.system.damped(); }
+  // The second system has one too, which stays 0: chains on either may share a pass.
+  INLINE bool has_slack() const { return c.system.damped(); }
   INLINE int entries() const {
     return has_slack() ? int(padded(c.system.n())) + c.system.m() : c.system.n();
   }
 
   INLINE Projection plain_projection() const {
     Projection job{y(), c.system.target()};
-    if (!solves) job.target.scale = 0;
-    if (has_slack()) job.damp = c.damp, job.slack = y() + int(padded(c.system.n()));
+    if (has_slack()) job.slack = y() + int(padded(c.system.n()));
+    if (solves)
+      job.damp = c.damp;
+    else
+      job.target.scale = 0;
     return job;
   }
 
