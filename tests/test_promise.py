@@ -208,6 +208,20 @@ def test_converged_means_right(backend, half, stages):
         assert set(stages) >= RUNGS - {"lu"}
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(208544, id="an iteration meets a direction just above rcond"),
+        pytest.param(210320, id="a weak direction hides in a large null space"),
+        pytest.param(209332, id="one of many minimisers touches a bound"),
+        pytest.param(231974, id="b is 0, with a penalty and x0"),
+        pytest.param(231057, id="lanes are on different systems of row sweeps"),
+    ],
+)
+def test_rare_calls(cpu, seed):
+    assert set(outcomes(random_call(seed), "cpu")) <= {"right", "STALLED"}
+
+
 @pytest.mark.parametrize("form", ["gram", "householder", "banded", "lsmr"])
 @pytest.mark.parametrize("dtype", "fd")
 def test_no_chain_converges_on_a_bound_beyond_the_promise(host, rng, force, stages, form, dtype):

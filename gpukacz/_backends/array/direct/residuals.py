@@ -20,7 +20,8 @@ def residual_norms(xp: Any, problem: Problem, stage: Stage, x: Array) -> tuple[A
     """‖b − A x‖ and ‖b‖ for each chain. An x of None is 0."""
 
     def measure(p: Chunk, chains: slice) -> Array:
-        scale = normaliser(xp.maximum(peak(p.b, 1), 1e-300))
+        largest = peak(p.b, 1)
+        scale = normaliser(xp.where(largest > 0, xp.maximum(largest, 1e-300), 1))
         b_squares = r_squares = (p.row_weights * abs2(scale * p.b)).sum(axis=1, keepdims=True)
         if x is not None:
             own, r_squares = p.by_matrix(wide(x[chains])), 0 * scale

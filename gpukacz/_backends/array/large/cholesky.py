@@ -115,7 +115,8 @@ class ShiftedCholesky(Inverse):
         is_dependent = growth > NULL_GROWTH
         if not (is_dependent | (np.abs(growth - 1) < 0.5)).all():
             return
-        if (null := self._null_vectors(system)) is None:
+        null = self._null_vectors(system, self.probes() / self.sizes, NULL_ROUNDS)
+        if null is None or (is_dependent.sum() > 1 and self._hides_a_direction(system, null)):
             return
         self.estimate(10 * CONTRACTION)
         self.nullity = int(is_dependent.sum())
@@ -124,10 +125,23 @@ class ShiftedCholesky(Inverse):
         self.of_rounding = system.rounding(True) * self.known.condition / common
         self.leak = leak_of(null, self.sizes, common).max(axis=1)
 
-    def _null_vectors(self, system: System) -> Array | None:
-        """What the steps leave of random vectors, if B does not see that."""
-        null, whole = self.probes() / self.sizes, system.scaled(None)
-        for _ in range(NULL_ROUNDS):
+    def _hides_a_direction(self, system: System, null: Array) -> bool:
+        """A weak direction may be too small a share of a random vector for B to see it.
+
+        A step of the power method raises that share, if it is stronger than the threshold.
+        """
+        whole, null = system.scaled(None), null[:, :1]
+        image = whole.times(null)
+        if not image.any():
+            return False
+        gain = whole.lengths(self.sizes * null) / whole.lengths(image)
+        step = gain / system.null_strength(self.stage) * self.times(null) / self.sizes**2
+        return self._null_vectors(system, null + step, 2 * NULL_ROUNDS) is None
+
+    def _null_vectors(self, system: System, null: Array, rounds: int) -> Array | None:
+        """What the steps leave of these vectors, if B does not see that."""
+        whole = system.scaled(None)
+        for _ in range(rounds):
             null = null - self.solve(self.times(null))
             image = whole.times(null)
             limit = NULL_ROUNDINGS * system.rounding(False) * whole.lengths(self.norms * null)

@@ -54,6 +54,14 @@ def _pivoted(
         is_active = held & (outward > system.norms * float(unsure[0] + measured.of_residual[0]))
         freed = held & ~is_active & (chains.lo < chains.hi) & (system.norms > 0)
         if inside.accurate[0] and not bool(freed.any()):
+            room = xp.minimum(x - chains.lo, chains.hi - x)
+            touching = ~held & (room <= float(inside.estimate.in_x[0]))
+            if found.factor and np.any(found.factor.nullity) and bool(touching.any()):
+                # Of many minimisers, the nearest may be infeasible, and the feasible ones far off.
+                held = held | touching
+                again = solver(system.scaled(1.0 * ~held), chains, x)
+                again, sweeps = _clipped(system, chains, again), sweeps + again.sweeps
+                inside = again if again.accurate[0] else inside
             return inside._replace(sweeps=sweeps, is_whole=not held.any()), bool(is_active.any())
         if not inside.accurate[0]:
             # Freeing and holding at once is fast, but can cycle.

@@ -201,7 +201,10 @@ class System:
     def null_strength(self, stage: Stage) -> float:
         """A direction that B sees no more than this, for unit columns, is in its null space."""
         margin = min(NULL_MARGIN, 2 * self.n**0.5)  # the data's own rounding must still pass
-        return max(NULL_ROUNDINGS * self.rounding(False), stage.rcond / margin)
+        rounding = self.rounding(False)
+        if self.a.host:  # that worst case must not drop what the default rcond keeps
+            rounding = min(rounding, _EPS * self.n**0.5)
+        return max(NULL_ROUNDINGS * rounding, stage.rcond / margin)
 
     def is_null(self, stage: Stage, v: Array, image: Array) -> Array:
         """Whether B, which takes v to `image`, does not see it.
